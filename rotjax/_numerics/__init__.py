@@ -1,0 +1,1 @@
+"""Arrays only: argument checks, series, and small algebra written for XLA."""

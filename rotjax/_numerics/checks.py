@@ -1,0 +1,112 @@
+"""Argument checks. Shapes, types and options fail at trace time; values fail when concrete."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+Values: TypeAlias = ArrayLike | Sequence[Any]
+"""An array, a number, or nested lists of numbers."""
+
+_FLOATS = (np.dtype("float32"), np.dtype("float64"))
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The widest float dtype among typed values. Lists, numbers and integers have no say."""
+    typed = [
+        value.dtype
+        for value in values
+        if hasattr(value, "dtype")
+        and value.dtype in _FLOATS
+        and not getattr(value, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(max(typed, key=lambda d: d.itemsize, default=float))
+
+
+def as_float(
+    name: str, value: Any, trailing: tuple[int, ...] = (), dtype: DTypeLike | None = None
+) -> Array:
+    """`value` as a float array whose shape ends in `trailing`; -1 there fits any length."""
+    array = value if isinstance(value, jax.Array) else _from_host(name, value)
+    if array.dtype not in _FLOATS and not jnp.issubdtype(array.dtype, jnp.integer):
+        raise TypeError(f"{name} must hold float32, float64 or integers, got {array.dtype}")
+    tail = array.shape[max(array.ndim - len(trailing), 0) :]
+    if tail != trailing and (
+        len(tail) < len(trailing)
+        or any(want not in (-1, got) for want, got in zip(trailing, tail, strict=True))
+    ):
+        wanted = ", ".join("N" if size == -1 else str(size) for size in trailing)
+        raise ValueError(f"{name} must have shape (..., {wanted}), got {array.shape}")
+    dtype = float_dtype(value) if dtype is None else dtype
+    if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type:
+        return array
+    return jnp.asarray(array, dtype)
+
+
+def _from_host(name: str, value: Any) -> Array | np.ndarray:
+    holds_arrays = isinstance(value, list | tuple) and any(
+        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)
+    )
+    try:
+        return jnp.asarray(value) if holds_arrays else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be an array of numbers, got {type(value).__name__}: {error}"
+        ) from None
+
+
+def common_batch(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The broadcast of named batch shapes, or an error that names them."""
+    first, *others = shapes.values()
+    if all(shape == first for shape in others):
+        return first
+    try:
+        return jnp.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"batch shapes do not broadcast: {listed}") from None
+
+
+def check_option(name: str, value: Any, options: Collection[Any]) -> None:
+    """Refuse a value that is not among the options."""
+    if value not in tuple(options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+
+
+def check_frame(frame: str) -> None:
+    """Refuse anything but the two tangent frames."""
+    check_option("frame", frame, ("body", "world"))
+
+
+def check_type(name: str, value: Any, kind: type) -> None:
+    """Refuse a value that is not an instance of `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be of type {kind.__name__}, got {type(value).__name__}")
+
+
+def raise_if(bad: ArrayLike, message: str) -> None:
+    """Raise ValueError if any of `bad` is known to be true. A traced flag passes."""
+    if isinstance(bad, jax.core.Tracer) or not getattr(bad, "is_fully_addressable", True):
+        return
+    flags = np.asarray(bad)
+    if flags.any():
+        where = f" (at index {tuple(np.argwhere(flags)[0].tolist())})" if flags.ndim else ""
+        raise ValueError(message + where)
+
+
+def nan_where(bad: Array, value: Array) -> Array:
+    """`value` with NaN where `bad`, which covers its leading axes."""
+    # A NaN literal would trip jax_debug_nans on valid input; this one exists only where bad.
+    one = jnp.ones((), value.dtype)
+    poison = jnp.sqrt(jnp.where(bad, -one, one))
+    return value * poison.reshape(poison.shape + (1,) * (value.ndim - poison.ndim))
+
+
+def require(value: Array, bad: Array, message: str) -> Array:
+    """`value`, after raising if `bad` is concrete, or with NaN where `bad` under a trace."""
+    raise_if(bad, message)
+    return nan_where(bad, value)

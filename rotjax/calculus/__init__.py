@@ -1,0 +1,1 @@
+"""Tangents of pytrees, autodiff on the manifold, optax and the Jacobian checker."""

@@ -1,0 +1,1 @@
+"""The rotation types, poses and interpolation."""

@@ -1,0 +1,45 @@
+"""Euler angles."""
+
+from typing import Any, Self
+
+from jax import Array
+
+from rotjax._numerics import euler, small
+from rotjax._numerics.checks import Values, as_float
+from rotjax.geometry.formats import radians
+from rotjax.geometry.rotation import Rotation
+
+
+class EulerAngles(Rotation):
+    """Angles (..., 3) in radians about the axes of `seq`: "ZYX" is intrinsic, "xyz" extrinsic."""
+
+    seq: str
+    """The axis sequence. It is part of the pytree's structure, not a leaf."""
+
+    def __init__(self, angles: Values, seq: str) -> None:
+        euler.check_seq(seq)
+        self.__dict__.update(params=as_float("angles", angles, (3,)), seq=seq)
+
+    @classmethod
+    def from_euler(cls, seq: str, angles: Values, degrees: bool = False) -> Self:
+        """The angles as they are, in radians."""
+        return cls(radians(as_float("angles", angles, (3,)), degrees), seq)
+
+    def _options(self) -> dict[str, Any]:
+        return {"seq": self.seq}
+
+    def _quaternion(self) -> Array:
+        return euler.to_quaternion(self.params, self.seq)
+
+    @classmethod
+    def _from_quaternion(cls, q: Array, seq: str | None = None) -> Self:  # type: ignore[override]
+        if seq is None:
+            raise TypeError("EulerAngles needs its axis sequence: pass seq=, such as seq='ZYX'")
+        euler.check_seq(seq)
+        return cls(euler.from_quaternion(q, seq), seq)
+
+    def _rate_matrix(self) -> Array:
+        return euler.rate_matrix(self.params, self.seq)
+
+    def _rate_matrix_inv(self) -> Array:
+        return small.inverse3(self._rate_matrix())

@@ -1,0 +1,1 @@
+"""Kinematics, integrators, rigid bodies, frames of navigation and simulators."""
