@@ -1,5 +1,6 @@
 """Differentiable 3D rotations, solvers and attitude filters for JAX."""
 
+from rotjax.calculus.tangent import local, retract
 from rotjax.geometry.algebra import (
     hat,
     left_jacobian,
@@ -40,8 +41,10 @@ __all__ = [
     "jpl_matrix_xyzw",
     "left_jacobian",
     "left_jacobian_inv",
+    "local",
     "random",
     "read_log",
+    "retract",
     "right_jacobian",
     "right_jacobian_inv",
     "stack",

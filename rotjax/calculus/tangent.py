@@ -1,0 +1,68 @@
+"""Steps on pytrees of rotations, poses and arrays.
+
+A tangent of a tree is the same tree with an array (..., 3) in place of each rotation and an array
+(..., 6), translation first, in place of each pose. Arrays are their own tangents.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from rotjax._numerics.checks import as_float, check_frame, common_batch, float_dtype
+from rotjax.geometry.group import Group
+
+T = TypeVar("T")
+
+
+def is_group(node: Any) -> bool:
+    """Whether a node is a rotation or a pose, which tangent calculus treats as one leaf."""
+    return isinstance(node, Group)
+
+
+def map_elements(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    """`jax.tree.map` that stops at the rotations and poses of `tree`."""
+    return jax.tree.map(function, tree, *others, is_leaf=is_group)
+
+
+def retract(tree: T, delta: Any, frame: str = "body") -> T:
+    """Step a tree by a tangent: R·Exp(δ) ("body") or Exp(δ)·R ("world"), and x + δ for arrays."""
+    check_frame(frame)
+
+    def step(element: Any, change: Any) -> Any:
+        if is_group(element):
+            return element.retract(change, frame)
+        return jnp.add(*_array_pair("tree", element, "delta", change))
+
+    return map_elements(step, tree, delta)
+
+
+def local(a: Any, b: Any, frame: str = "body") -> Any:
+    """The shortest tangent δ for which `retract(a, δ, frame)` is `b`; b − a for arrays."""
+    check_frame(frame)
+
+    def difference(start: Any, end: Any) -> Any:
+        if is_group(start):
+            return start.local(end, frame)
+        return jnp.subtract(*_array_pair("b", end, "a", start))
+
+    return map_elements(difference, a, b)
+
+
+def zero_tangent(tree: Any) -> Any:
+    """The tangent that leaves a tree where it is."""
+
+    def zero(element: Any) -> jax.Array:
+        if is_group(element):
+            return jnp.zeros((*element.shape, element.tangent_size), element.dtype)
+        return jnp.zeros_like(as_float("each array of the tree", element))
+
+    return map_elements(zero, tree)
+
+
+def _array_pair(name: str, value: Any, other_name: str, other: Any) -> list[jax.Array]:
+    dtype = float_dtype(value, other)
+    first, second = as_float(name, value, (), dtype), as_float(other_name, other, (), dtype)
+    shape = common_batch(**{name: first.shape, other_name: second.shape})
+    return [jnp.broadcast_to(array, shape) for array in (first, second)]
