@@ -14,6 +14,7 @@ from rotjax.geometry.gibbs import Gibbs
 from rotjax.geometry.group import concatenate, stack
 from rotjax.geometry.matrix import RotationMatrix
 from rotjax.geometry.mrp import MRP
+from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion, hamilton_matrix_wxyz, jpl_matrix_xyzw
 from rotjax.geometry.rotation import Rotation
 from rotjax.geometry.rotation_vector import RotationVector
@@ -28,6 +29,7 @@ __all__ = [
     "EulerAngles",
     "Gibbs",
     "LogError",
+    "Pose",
     "Quaternion",
     "Rotation",
     "RotationMatrix",

@@ -1,0 +1,199 @@
+"""Rigid transforms, SE(3)."""
+
+from collections.abc import Callable
+from typing import Any, Self, overload
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from rotjax._numerics import small
+from rotjax._numerics.checks import (
+    Values,
+    as_float,
+    check_frame,
+    check_type,
+    common_batch,
+    float_dtype,
+    require,
+)
+from rotjax.geometry import algebra
+from rotjax.geometry.group import Group
+from rotjax.geometry.quaternion import Quaternion
+from rotjax.geometry.rotation import Rotation
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Pose(Group):
+    """A batch of rigid transforms from body to world, x ↦ R·x + t: an immutable pytree.
+
+    A tangent vector (..., 6) is (translation, rotation), in metres and radians. The rotation may
+    be of any type, and operations keep the type of `self`.
+    """
+
+    rotation: Rotation
+    """The body's attitude."""
+    translation: Array
+    """The body's origin in the world frame, (..., 3)."""
+
+    tangent_size = 6
+
+    def __init__(self, rotation: Rotation, translation: Values) -> None:
+        check_type("rotation", rotation, Rotation)
+        dtype = float_dtype(rotation, translation)
+        translation = as_float("translation", translation, (3,), dtype)
+        shape = common_batch(rotation=rotation.shape, translation=translation.shape[:-1])
+        self.__dict__.update(
+            rotation=rotation.astype(dtype).broadcast_to(shape),
+            translation=jnp.broadcast_to(translation, (*shape, 3)),
+        )
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        names = ("rotation", "translation")
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        # JAX fills trees with placeholders, so this way in checks nothing.
+        pose = object.__new__(cls)
+        pose.__dict__.update(rotation=children[0], translation=children[1])
+        return pose
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
+        return self.translation.shape[:-1]
+
+    @classmethod
+    def identity(cls, shape: int | tuple[int, ...] = (), dtype: DTypeLike | None = None) -> Self:
+        """No motion, in a batch shape."""
+        return cls(Rotation.identity(shape, dtype), [0, 0, 0])
+
+    @classmethod
+    def exp(cls, tangent: Values) -> Self:
+        """Exp of (..., 6): where a constant body twist (velocity, rate) leads in unit time."""
+        return cls(*_exp(as_float("tangent", tangent, (6,))))
+
+    @classmethod
+    def from_matrix(cls, matrix: Values) -> Self:
+        """From homogeneous matrices [[R, t], [0, 1]] of shape (..., 4, 4)."""
+        matrix = as_float("matrix", matrix, (4, 4))
+        defect = jnp.abs(matrix[..., 3, :].at[..., 3].add(-1)).max(-1)
+        matrix = require(matrix, defect > 1e-3, "matrix must end in the row (0, 0, 0, 1)")
+        return cls(Rotation.from_matrix(matrix[..., :3, :3]), matrix[..., :3, 3])
+
+    def as_matrix(self) -> Float[Array, "... 4 4"]:
+        """The homogeneous matrix [[R, t], [0, 1]]."""
+        rows = zip(
+            small.split_matrix(self.rotation.as_matrix()),
+            small.split(self.translation),
+            strict=True,
+        )
+        return small.join_matrix([*([*row, offset] for row, offset in rows), [0, 0, 0, 1]])
+
+    def log(self) -> Float[Array, "... 6"]:
+        """The tangent vector whose `exp` is this pose, turning by at most π."""
+        return _log(self.rotation.log(), self.translation)
+
+    @overload
+    def __matmul__(self, other: "Pose | Rotation") -> Self: ...
+    @overload
+    def __matmul__(self, other: Values) -> Array: ...
+    def __matmul__(self, other: Any) -> Any:
+        """`a @ b` moves by b and then by a; a rotation is a pose at the origin. `a @ x` applies."""
+        if isinstance(other, Pose):
+            return type(self)(self.rotation @ other.rotation, self.apply(other.translation))
+        if isinstance(other, Rotation):
+            return type(self)(self.rotation @ other, self.translation)
+        return self.apply(other)
+
+    def __rmatmul__(self, other: Rotation) -> Self:
+        if not isinstance(other, Rotation):
+            return NotImplemented
+        return type(self)(other @ self.rotation, other.apply(self.translation))
+
+    def apply(self, point: Values) -> Float[Array, "... 3"]:
+        """R·x + t: points (..., 3) from the body frame to the world frame."""
+        dtype = float_dtype(self, point)
+        point = as_float("point", point, (3,), dtype)
+        common_batch(pose=self.shape, point=point.shape[:-1])
+        turned = self.rotation.apply(point)
+        return turned + jnp.broadcast_to(self.translation.astype(dtype), turned.shape)
+
+    def inv(self) -> Self:
+        """The inverse transform."""
+        inverse = self.rotation.inv()
+        return type(self)(inverse, -inverse.apply(self.translation))
+
+    def retract(self, delta: Values, frame: str = "body") -> Self:
+        """T·Exp(δ) in the body frame, Exp(δ)·T in the world frame; δ (..., 6)."""
+        check_frame(frame)
+        delta = as_float("delta", delta, (6,), float_dtype(self, delta))
+        common_batch(pose=self.shape, delta=delta.shape[:-1])
+        step = Pose.exp(delta)
+        outer, inner = (self, step) if frame == "body" else (step, self)
+        rotation = self.rotation.retract(delta[..., 3:], frame)
+        return type(self)(rotation, outer.apply(inner.translation))
+
+    def local(self, other: "Pose", frame: str = "body") -> Float[Array, "... 6"]:
+        """The δ, turning by at most π, for which `self.retract(δ, frame)` is `other`."""
+        check_frame(frame)
+        check_type("other", other, Pose)
+        shape, dtype = common_batch(pose=self.shape, other=other.shape), float_dtype(self, other)
+        a, b = (pose.astype(dtype).broadcast_to(shape) for pose in (self, other))
+        turn = a.rotation.local(b.rotation, frame)
+        # Subtracting first keeps the digits of nearby poses that are far from the origin.
+        offset = b.translation - a.translation
+        if frame == "body":
+            return _log(turn, a.rotation.inv().apply(offset))
+        return _log(turn, offset).at[..., :3].add(small.cross(a.translation, turn))
+
+    def adjoint(self) -> Float[Array, "... 6 6"]:
+        """[[R, t^× R], [0, R]], which takes a tangent or a twist from the body to the world."""
+        matrix = self.rotation.as_matrix()
+        return _triangular(matrix, small.matmul(algebra.hat(self.translation), matrix))
+
+    @staticmethod
+    def left_jacobian(tangent: Values) -> Float[Array, "... 6 6"]:
+        """J with Exp(ξ + δ) ≈ Exp(J δ)·Exp(ξ), for tangent vectors ξ (..., 6)."""
+        return _lift(algebra.left_jacobian, as_float("tangent", tangent, (6,)))
+
+    @staticmethod
+    def right_jacobian(tangent: Values) -> Float[Array, "... 6 6"]:
+        """J with Exp(ξ + δ) ≈ Exp(ξ)·Exp(J δ)."""
+        return Pose.left_jacobian(-as_float("tangent", tangent, (6,)))
+
+    @staticmethod
+    def left_jacobian_inv(tangent: Values) -> Float[Array, "... 6 6"]:
+        """The inverse of `left_jacobian`. It grows without bound towards each full turn."""
+        return _lift(algebra.left_jacobian_inv, as_float("tangent", tangent, (6,)))
+
+    @staticmethod
+    def right_jacobian_inv(tangent: Values) -> Float[Array, "... 6 6"]:
+        """The inverse of `right_jacobian`: Log(Exp(ξ)·Exp(δ)) ≈ ξ + J⁻¹ δ."""
+        return Pose.left_jacobian_inv(-as_float("tangent", tangent, (6,)))
+
+    def __repr__(self) -> str:
+        return f"Pose({self.rotation!r}, {self.translation!r})"
+
+
+@jax.jit
+def _exp(tangent: Array) -> tuple[Rotation, Array]:
+    shift, turn = tangent[..., :3], tangent[..., 3:]
+    return Quaternion.exp(turn), small.matvec(algebra.left_jacobian(turn), shift)
+
+
+@jax.jit
+def _log(turn: Array, translation: Array) -> Array:
+    return jnp.concatenate([small.matvec(algebra.left_jacobian_inv(turn), translation), turn], -1)
+
+
+@jax.jit(static_argnums=0)
+def _lift(function: Callable[[Array], Array], tangent: Array) -> Array:
+    # A power series of [[φ^×, ρ^×], [0, φ^×]] has its own derivative along ρ in the corner.
+    return _triangular(*jax.jvp(function, (tangent[..., 3:],), (tangent[..., :3],)))
+
+
+def _triangular(diagonal: Array, corner: Array) -> Array:
+    return jnp.block([[diagonal, corner], [jnp.zeros_like(diagonal), diagonal]])
