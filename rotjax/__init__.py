@@ -19,6 +19,16 @@ from rotjax.geometry.quaternion import Quaternion, hamilton_matrix_wxyz, jpl_mat
 from rotjax.geometry.rotation import Rotation
 from rotjax.geometry.rotation_vector import RotationVector
 from rotjax.logs import LogError, SensorLog, read_log
+from rotjax.motion.integrate import integrate_gyro, integrate_rate_function
+from rotjax.motion.kinematics import angular_velocity, inertial_motion, mean_rates
+from rotjax.motion.orbit import horizon_angles, orbit_frame
+from rotjax.motion.simulate import (
+    simulate_attitude_sensor,
+    simulate_gyro,
+    simulate_horizon_sensor,
+    simulate_imu,
+    simulate_vector_sensor,
+)
 
 identity = Rotation.identity
 random = Rotation.random
@@ -35,20 +45,32 @@ __all__ = [
     "RotationMatrix",
     "RotationVector",
     "SensorLog",
+    "angular_velocity",
     "concatenate",
     "exp",
     "hamilton_matrix_wxyz",
     "hat",
+    "horizon_angles",
     "identity",
+    "inertial_motion",
+    "integrate_gyro",
+    "integrate_rate_function",
     "jpl_matrix_xyzw",
     "left_jacobian",
     "left_jacobian_inv",
     "local",
+    "mean_rates",
+    "orbit_frame",
     "random",
     "read_log",
     "retract",
     "right_jacobian",
     "right_jacobian_inv",
+    "simulate_attitude_sensor",
+    "simulate_gyro",
+    "simulate_horizon_sensor",
+    "simulate_imu",
+    "simulate_vector_sensor",
     "stack",
     "vee",
 ]

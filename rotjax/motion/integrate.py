@@ -1,0 +1,122 @@
+"""Attitude from angular velocity: sampled by a gyro, or given as a function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from rotjax._numerics import quaternion, small
+from rotjax._numerics.checks import Values, as_float, check_frame, check_type, float_dtype
+from rotjax.geometry.algebra import right_jacobian_inv
+from rotjax.geometry.arguments import broadcast, not_negative
+from rotjax.geometry.quaternion import Quaternion
+from rotjax.geometry.rotation import R, Rotation
+
+
+def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False) -> R:
+    """The attitudes (..., T) after each row of body `rates` (..., T, 3), from `attitude` (...).
+
+    Row k turns by the mean rate `rates[k]` in rad/s over `dt[k]` seconds; `dt` is a number or
+    (..., T). For angle increments at even steps, pass them as `rates` with `dt=1`. A NaN row
+    leaves every later attitude NaN.
+
+    By default the axis is fixed within a row, as in the filters and `mean_rates`. `coning=True`
+    adds the turn that a moving axis makes, estimated from the row before.
+    """
+    attitude, rates, step = broadcast(
+        timed=("rates", "dt"), attitude=(attitude, Rotation), rates=(rates, (3,)), dt=(dt, ())
+    )
+    step = not_negative("dt", step)
+    return attitude._like(_strapdown(attitude._quaternion(), rates, step, coning))
+
+
+@jax.jit(static_argnums=3)
+def _strapdown(start: Array, rates: Array, dt: Array, coning: bool) -> Array:
+    turns = small.scale(dt, rates)
+    if coning:
+        # dt³/12 · ω × ω̇, with ω̇ from the means of two rows, whose middles are span/2 apart.
+        span = dt[..., :-1] + dt[..., 1:]
+        gain = dt[..., 1:] ** 3 / (6 * jnp.where(span == 0, 1, span))
+        swept = small.cross(rates[..., :-1, :], rates[..., 1:, :])
+        turns = turns.at[..., 1:, :].add(small.scale(gain, swept))
+
+    def step(q: Array, turn: Array) -> tuple[Array, Array]:
+        q = quaternion.retract(q, turn)
+        return q, q
+
+    return jnp.moveaxis(lax.scan(step, start, jnp.moveaxis(turns, -2, 0))[1], 0, -2)
+
+
+def integrate_rate_function(
+    rate: Callable[[Array, Rotation], Values], attitude: R, times: Values, frame: str = "body"
+) -> R:
+    """The attitudes (..., T) at `times` (T,), from `attitude` (...) at `times[0]`.
+
+    `rate(t, attitude)` gives the angular velocity (..., 3) in `frame`, in rad/s, for one time and
+    the batch of attitudes. Each interval is one fourth-order Runge-Kutta-Munthe-Kaas step.
+    """
+    check_frame(frame)
+    check_type("attitude", attitude, Rotation)
+
+    def dynamics(t: Array, now: Quaternion, _: None) -> tuple[Array, None]:
+        omega = vector_for("rate's result", rate(t, now), now)
+        return omega if frame == "body" else now.inv().apply(omega), None
+
+    return attitude._like(runge_kutta(dynamics, attitude, None, times)[0].params)
+
+
+def vector_for(name: str, value: Values, attitude: Rotation) -> Array:
+    """What a caller's function returned, as one 3-vector for each attitude."""
+    vector = as_float(name, value, (3,), attitude.dtype)
+    try:
+        return jnp.broadcast_to(vector, (*attitude.shape, 3))
+    except ValueError:
+        raise ValueError(
+            f"{name} must fit the attitude's batch shape {attitude.shape}, got {vector.shape}"
+        ) from None
+
+
+def runge_kutta(
+    dynamics: Callable[[Array, Quaternion, Any], tuple[Array, Any]],
+    attitude: Rotation,
+    vector: Array | None,
+    times: Values,
+) -> tuple[Quaternion, Any]:
+    """An attitude (...) and a vector (..., n) at `times`, in the attitude's dtype.
+
+    `dynamics(t, attitude, vector)` gives the body rate and the vector's derivative.
+    """
+    times = as_float("times", times, dtype=float_dtype(attitude, times))
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"times must have shape (T,) with T ≥ 1, got {times.shape}")
+    dtype = attitude.dtype
+
+    def step(state: tuple[Quaternion, Any], interval: tuple[Array, Array]) -> tuple[Any, Any]:
+        (base, vector), (t, dt) = state, interval
+        origin = jnp.zeros((*base.shape, 3), dtype), vector
+
+        def advance(start: Any, amount: Array, slope: Any) -> Any:
+            return jax.tree.map(lambda x, dx: x + amount * dt * dx, start, slope)
+
+        # The classical stages, on the turn away from `base`. A loop compiles `dynamics` once.
+        def stage(carry: tuple[Any, Any], tableau: Array) -> tuple[Any, None]:
+            (end, slope), (node, weight) = carry, tableau
+            turn, moved = advance(origin, node, slope)
+            omega, change = dynamics(t + node * dt, base.retract(turn), moved)
+            slope = small.matvec(right_jacobian_inv(turn), omega), change
+            return (advance(end, weight, slope), slope), None
+
+        tableau = jnp.array([[0, 1 / 6], [0.5, 1 / 3], [0.5, 1 / 3], [1, 1 / 6]], dtype)
+        at_rest = jax.tree.map(jnp.zeros_like, origin)
+        ((turn, vector), _), _ = lax.scan(stage, (origin, at_rest), tableau)
+        state = base.retract(turn), vector
+        return state, state
+
+    first = Quaternion(attitude.as_wxyz()), vector
+    _, later = lax.scan(step, first, (times[:-1].astype(dtype), jnp.diff(times).astype(dtype)))
+    return jax.tree.map(
+        lambda head, tail: jnp.moveaxis(jnp.concatenate([head[None], tail]), 0, -2), first, later
+    )
