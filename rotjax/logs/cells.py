@@ -1,0 +1,102 @@
+"""Columns of text to numbers, with the units and dates that cells may hold."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from rotjax.logs.columns import Column
+from rotjax.logs.layout import NUMBER, UNIT_SUFFIX
+from rotjax.logs.result import Floats
+from rotjax.logs.units import Unit, find_unit
+
+_MISSING = r"(?i)^(|-+|[-+]?(nan|inf|infinity)|na|n/a|null|none|ovf|#.*)$"
+_DATE = (
+    r"(?i)^(?:(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?)[T_ ]+|.*[T_ ])?"
+    r"(?:(?P<hour>\d\d?):)?(?P<minute>\d\d?):(?P<second>\d\d?)"
+    r"(?:[.,](?P<fraction>\d+)|:(?P<milli>\d{1,3}))?\s*(?P<half>[ap]m)?"
+    r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?$"
+)
+
+
+@dataclass
+class CellParser:
+    """Parses one column block by block, and remembers what its cells have shown."""
+
+    column: Column
+    units: set[Unit] = field(default_factory=set)
+    # Stamps are kept relative to the first, as float64 cannot hold nanoseconds since 1970.
+    origin: int | None = None
+    dates: bool = False
+
+    def __post_init__(self) -> None:
+        self.kind = "time" if self.column.meaning.kind == "counter" else self.column.meaning.kind
+        if self.column.meaning.unit:
+            self.units.add(self.column.meaning.unit)
+        head = self.column.table.head(self.column.index)
+        dated = sum(bool(re.search(r"\d:\d", cell)) for cell in head)
+        self.dates = self.kind == "time" and dated > sum(map(bool, head)) / 2
+
+    def parse(self, cells: pl.Series) -> tuple[Floats, NDArray[np.bool_]]:
+        """Values, NaN where there is none, and a mask of the cells that are unreadable."""
+        cells = cells.fill_null("")
+        numbers = _nanoseconds(cells.str.strip_chars()) if self.dates else self._numbers(cells)
+        unreadable = np.zeros(len(cells), bool)
+        if numbers.has_nulls():
+            missing = cells.str.strip_chars().str.contains(_MISSING)
+            unreadable = (numbers.is_null() & ~missing).to_numpy()
+        if self.kind == "time":
+            if self.origin is None and len(known := numbers.filter(numbers.is_finite())):
+                self.origin = int(known[0]) if abs(known[0]) < 2**63 else 0
+            numbers = numbers - (self.origin or 0)
+        values = numbers.cast(pl.Float64).to_numpy()
+        return np.where(np.isfinite(values), values, np.nan), unreadable
+
+    def _numbers(self, cells: pl.Series) -> pl.Series:
+        numbers = cells.cast(pl.Float64, strict=False)
+        if numbers.null_count() > (cells == "").sum():
+            cells = self._tidy(cells)
+            numbers = cells.cast(pl.Float64, strict=False)
+        if self.kind == "time":
+            integers = cells.cast(pl.Int64, strict=False)
+            if integers.count() == numbers.is_finite().sum():
+                return integers
+        return numbers
+
+    def _tidy(self, cells: pl.Series) -> pl.Series:
+        """Spell numbers as a cast reads them, taking off a unit that fits the column."""
+        cells = cells.str.strip_chars().str.replace(",", ".", literal=True)
+        odd = (cells.cast(pl.Float64, strict=False).is_null() & (cells != "")).arg_true()
+        if odd.is_empty():
+            return cells
+        plain = cells[odd].str.normalize("NFKC").str.replace_all("−", "-")
+        parts = plain.str.extract_groups(rf"^({NUMBER})\s*({UNIT_SUFFIX})?$")
+        number, suffix = parts.struct.unnest().get_columns()
+        fitting = [""]
+        for text in suffix.drop_nulls().unique(maintain_order=True).head(20):
+            if unit := find_unit(self.kind, text):
+                self.units.add(unit)
+                fitting.append(text)
+        return cells.scatter(odd, number.set(~suffix.fill_null("").is_in(fitting), "?"))
+
+
+def _nanoseconds(cells: pl.Series) -> pl.Series:
+    """Since 1970 for year-first dates. Others give the time of day, as 01/02 is ambiguous."""
+
+    def whole(name: str) -> pl.Expr:
+        return pl.col(name).cast(pl.Int64, strict=False).fill_null(0)
+
+    half = pl.col("half").str.to_lowercase()
+    hour = (whole("hour") % 12 + 12 * (half == "pm")).fill_null(whole("hour"))
+    zone = (60 * whole("zone_hour") + whole("zone_minute")) * (
+        pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
+    )
+    date = pl.col("date").str.replace_all("[/.]", "-").str.to_date("%Y-%m-%d", strict=False)
+    day = pl.when(pl.col("date").is_null()).then(0).otherwise(date.cast(pl.Int64))
+    minutes = (24 * day + hour) * 60 + whole("minute") - zone
+    seconds = 60 * minutes + pl.col("second").cast(pl.Int64, strict=False)
+    fraction = pl.col("fraction").str.pad_end(9, "0").str.head(9)
+    parts = cells.str.extract_groups(_DATE).struct.unnest().with_columns(fraction)
+    return parts.select(10**9 * seconds + whole("fraction") + 10**6 * whole("milli")).to_series()

@@ -1,0 +1,147 @@
+"""Find the separator, the preamble, the header and the first row from the top of a file."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from rotjax.logs.errors import LogError, NotATable
+from rotjax.logs.names import interpret
+from rotjax.logs.text import MAX_COLUMNS, bounded_lines, open_text
+
+COMMENT = r"^\s*(?:#+|//+|%)"
+NUMBER = r"[-+−]?(?:\d[\d.,]*\d|\d\.?|[.,]\d+)(?:[eE][-+−]?\d+)?"
+UNIT_SUFFIX = r"[^\d\s.,;:|+\-−][^,;|\t]{0,15}"
+_NUMERIC_CELL = re.compile(rf"{NUMBER}\s*(?:{UNIT_SUFFIX})?")
+_HEAD_LINES, _HEAD_CHARACTERS, _MAX_CELL = 1_000, 1_000_000, 60
+_STATED_RATE = re.compile(
+    r"(?i)(?:(?:sampl\w*|update|output|data|log\w*|^\W*)[\s_]*(?:rate|freq\w*)"
+    r"|\bfs|\bodr|sampled at)\W{0,4}(?:hz)?\W{0,6}?(\d+(?:[.,]\d+)?)\s*(k?)(?:hz|\W*$)"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    path: Path
+    separator: str  # " " stands for any run of blanks
+    names: list[str]  # "" where the header gives none
+    header_line: int
+    first_line: int
+    widths: frozenset[int]  # the numbers of fields that rows usually have
+    head: list[list[str]]  # the first rows, padded to the header's width
+    rate: float | None  # Hz, if the preamble states it
+
+    @property
+    def where(self) -> str:
+        return f"{self.path}, line {self.header_line}"
+
+
+def find_layout(path: Path) -> Layout:
+    lines = _head(path)
+    separator = _separator(lines)
+    rows = [_split(line, separator) for line in lines]
+    for number, row in enumerate(rows, 1):
+        if len(row) > MAX_COLUMNS:
+            raise LogError(f"{path}, line {number}: more than the limit of {MAX_COLUMNS:,} columns")
+    data = [i for i, row in enumerate(rows) if _numbers(row) and not re.match(COMMENT, lines[i])]
+    if not data:
+        raise NotATable(
+            f"{path}: no data rows (three or more numbers) up to line {len(lines)}"
+            if lines
+            else f"{path}: the file is empty"
+        )
+    header = _header_index(rows, data)
+    data = [i for i in data if header is None or i > header]
+    counts = Counter(len(rows[i]) for i in data[:-1] or data)
+    usual = counts.most_common(1)[0][0]
+    names = [""] * usual if header is None else _names(rows, header, data[0])
+    # A tenth of the rows make a width usual, but one odd row never does.
+    widths = {usual} | {width for width, n in counts.items() if n > max(1, len(data) / 10)}
+    return Layout(
+        path,
+        separator,
+        names,
+        header_line=(data[0] if header is None else header) + 1,
+        first_line=data[0] + 1,
+        widths=frozenset(widths),
+        head=[rows[i] + [""] * (len(names) - len(rows[i])) for i in data],
+        rate=_stated_rate(lines[: data[0]]),
+    )
+
+
+def _head(path: Path) -> list[str]:
+    lines, size = [], 0
+    with open_text(path) as stream:
+        for line in islice(bounded_lines(stream, path, 1), _HEAD_LINES):
+            lines.append(line.rstrip("\n").replace("\0", ""))
+            if (size := size + len(line)) > _HEAD_CHARACTERS:
+                break
+    return lines
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator that yields most numbers. Blanks come last, as they also pad the others."""
+    sample = [line for line in lines if line.strip(" \t,;")][-30:]
+    found = {mark: sum(_numbers(_split(line, mark)) for line in sample) for mark in "\t;,|"}
+    return max(found, key=found.__getitem__) if any(found.values()) else " "
+
+
+def _split(line: str, separator: str) -> list[str]:
+    line = re.sub(COMMENT, "", line)
+    if separator == " ":
+        cells = re.findall(r'"[^"]*"|[^\s\[(]+(?:\s?[\[(][^\])]{0,40}[\])])*|\S+', line)
+        return [cell.strip('",') for cell in cells]
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+def _numbers(row: list[str]) -> int:
+    """How many cells are numbers; 0 if too few for a sensor."""
+    count = sum(len(cell) < _MAX_CELL and bool(_NUMERIC_CELL.fullmatch(cell)) for cell in row)
+    return count if count >= 3 else 0
+
+
+def _header_index(rows: list[list[str]], data: list[int]) -> int | None:
+    """The row of text that names most axes, else the last wide one above the data."""
+    texts = [i for i in range(data[-1]) if sum(map(bool, rows[i])) >= 3 and not _numbers(rows[i])]
+    above = [i for i in texts if i < data[0]]
+    # Interpreting names is slow, so only the rows next to the first numbers compete.
+    near = above[-8:] + texts[len(above) :][:8]
+    axes = {i: sum(bool(interpret(cell).axis) for cell in rows[i]) for i in near}
+    width = len(rows[data[len(data) // 2]])
+    if named := [i for i in near if axes[i] >= 3]:
+        return max(named, key=lambda i: (abs(len(rows[i]) - width) <= 1, axes[i]))
+    return next((i for i in reversed(above) if abs(len(rows[i]) - width) <= 1), None)
+
+
+def _names(rows: list[list[str]], header: int, first_row: int) -> list[str]:
+    """Join the header with a row of groups above it and rows of units below it."""
+    names = list(rows[header])
+    groups = rows[header - 1] if header else []
+    if sum(map(bool, groups)) >= 2 and len(groups) >= len(names) - 2:
+        group = ""
+        for i, name in enumerate(names):
+            own, meaning = groups[i] if i < len(groups) else "", interpret(name)
+            group = own or (group if meaning.axis else "")
+            joined = f"{group} {name}".strip()
+            if interpret(joined).kind and not interpret(_bare(name)).kind:
+                names[i] = joined
+    for row in rows[header + 1 : first_row][:4]:
+        if len(row) >= max(3, len(names) - 2) and row != rows[header]:
+            for i, cell in enumerate(row[: len(names)]):
+                if cell.strip("-"):
+                    label = cell if cell[0] in "[(" or not names[i] else f"[{cell}]"
+                    names[i] = f"{names[i]} {label}".strip()
+    return names
+
+
+def _bare(name: str) -> str:
+    return re.split(r"[\[(]", name)[0]
+
+
+def _stated_rate(preamble: list[str]) -> float | None:
+    matches = [_STATED_RATE.search(line[:200]) for line in preamble]
+    rates = {float(m[1].replace(",", ".")) * (1000 if m[2] else 1) for m in matches if m}
+    return rates.pop() if len(rates) == 1 and 0 not in rates else None

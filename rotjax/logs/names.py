@@ -1,0 +1,181 @@
+"""What a column's name says: the sensor, the axis and the unit."""
+
+import re
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+from rotjax.logs.units import UNITS, Unit, find_unit, fold, squash
+
+_MAX_NAME = 120
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# In order of precedence: "gravity acceleration" is gravity, "sample time" is a time.
+_KINDS = {
+    "gravity": _words("gravity grav"),
+    "accel": _words("accelerometer acceleration accelero accel accl acce acc acl gforce"),
+    "gyro": _words("gyroscope gyrometer gyros gyro gyr omega angular angvel rotationrate rotrate"),
+    "mag": _words("magnetometer magnetic magneto magnet magn mag compass"),
+}
+_CLOCKS = {
+    "time": _words(
+        "timestamp time stamp datetime date epoch epoc elapsed utc clock uptime t ts zeit temps "
+        "tiempo seconds second secs sec millis micros nanos milliseconds microseconds nanoseconds "
+        "nanosec nsecs nsec ms us ns"
+    ),
+    "counter": _words("counter count cnt samples sample index idx packet seq sequence frame n"),
+}
+_INITIALS = {
+    **dict.fromkeys(_words("g gy w ω as"), "gyro"),  # "as" is angular speed
+    **dict.fromkeys(_words("a ac"), "accel"),
+    **dict.fromkeys(_words("m mg b h"), "mag"),
+    "gf": "gforce",
+}
+_NOT_A_READING = _words(
+    "bias drift offset covariance cov variance var std sigma error err accuracy integral delta dt "
+    "angle relative interval step period zone earth world global clipping setpoint hz"
+)
+_FILLER = _words("axis value values data field imu sensor velocity vel speed rotation rate cal")
+# Where a log holds a sensor more than once, the lowest rank is taken.
+_RANKS = {
+    -1: _words("total gforce including calibrated"),
+    1: _words("raw uncalibrated uncal uncalib filtered high highg wr motion"),
+    2: _words("linear lin free user"),
+    4: _words("unnamed"),  # known by its unit alone
+}
+_TELLING = _words("earth world bias").union(*_RANKS.values())  # in a file's name
+_AXES = _words("x y z")
+_TURNS = {"roll": "x", "pitch": "y", "yaw": "z"}
+_VOCABULARY = _AXES.union(
+    *_KINDS.values(), *_RANKS.values(), _NOT_A_READING, _FILLER, ["fine", "since", "reboot"],
+    (word for words in _CLOCKS.values() for word in words if word not in ("t", "n", "ts")),
+)  # fmt: skip
+_KNOWN_WORD = re.compile("|".join(sorted(_VOCABULARY, key=len, reverse=True)))
+_BRACKETS = re.compile(r"\[([^\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^}]*)\}")
+
+
+class Meaning(NamedTuple):
+    kind: str = ""  # a key of _KINDS or _CLOCKS, or "" when the name does not say
+    axis: str = ""  # x, y, z or a digit
+    unit: Unit | None = None
+    qualifiers: tuple[str, ...] = ()  # the other words, which tell two like sensors apart
+
+    @property
+    def rank(self) -> int:
+        return sum(rank for rank, words in _RANKS.items() if words.intersection(self.qualifiers))
+
+
+def sensor_named(text: str) -> str:
+    """The one sensor that a file's name or a row's label mentions, or ""."""
+    kinds = _sensors_in(_split_words(fold(text)))
+    return kinds[0] if len(kinds) == 1 or kinds == ["gravity", "accel"] else ""
+
+
+def _sensors_in(words: list[str]) -> list[str]:
+    phrases = {*words, *map("".join, pairwise(words))}
+    return [kind for kind, names in _KINDS.items() if names & phrases]
+
+
+@lru_cache(maxsize=8192)
+def interpret(name: str, context: str = "") -> Meaning:
+    """Read a column's name. `context`, such as the file's name, gives a bare x its sensor."""
+    text = fold(name[:_MAX_NAME])
+    brackets = ["".join(groups).strip() for groups in _BRACKETS.findall(text)]
+    words = _split_words(_BRACKETS.sub(" ", text))
+    words += [label.lower() for label in brackets if re.fullmatch("[xyzXYZ]", label)]
+    initial = _expand_initial(words)
+    if _AXES.isdisjoint(words):
+        clock = next((kind for kind, names in _CLOCKS.items() if names.intersection(words)), "")
+        if clock and _NOT_A_READING.isdisjoint(words):
+            unit, rest = _take_unit("time", words, brackets)
+            return Meaning(clock, "", unit, tuple(rest))
+    kind = next(iter(_sensors_in(words)), "")
+    if kind == "accel" and "angular" in words:
+        return Meaning()
+    if kind == "gravity" and {"including", "with", "without"}.intersection(words):
+        kind = "accel"
+    bare = set(words) <= _AXES | _FILLER - {"velocity", "vel", "speed", "rotation"}
+    if not kind and bare and (kind := sensor_named(context)):
+        words += [word for word in _split_words(fold(context)) if word in _TELLING]
+    elif not kind:
+        kind = _kind_of_unit(brackets)
+        words += [] if bare else ["unnamed"]
+    elif initial and (other := _kind_of_unit(brackets)) and not _take_unit(kind, [], brackets)[0]:
+        kind = "gravity" if (kind, other) == ("gyro", "accel") else ""
+    if not kind:
+        return Meaning(axis=next((word for word in words if word in _AXES), ""))
+    return _reading(kind, words, brackets, initial)
+
+
+def _reading(kind: str, words: list[str], brackets: list[str], initial: bool) -> Meaning:
+    unit, words = _take_unit(kind, words, brackets)
+    if _AXES.isdisjoint(words):
+        words = [_TURNS.get(word, word) for word in words]
+    axes = [word for word in words if word in _AXES]
+    if not axes and not initial:
+        axes = [word for word in words + brackets if word in ("0", "1", "2", "3")][-1:]
+    remarks = " ".join(label for label in brackets if not find_unit(kind, label))
+    words += [word for word in _split_words(remarks) if word in _VOCABULARY]
+    if len(axes) != 1 or _NOT_A_READING.intersection(words):
+        return Meaning()
+    plain = (_FILLER | _KINDS[kind] | set(axes)) - {"gforce"}
+    meaning = Meaning(kind, axes[0], unit, tuple(word for word in words if word not in plain))
+    if initial and kind == "mag" and any(word in _INITIALS for word in meaning.qualifiers):
+        return Meaning()  # b_w_x is a gyro's bias
+    return meaning
+
+
+def _split_words(text: str) -> list[str]:
+    """Lower-case words, with runs such as "GYROX" or "leftAccX" taken apart."""
+    words = []
+    for run in re.findall(r"[A-Za-zω]+|[^\W\d_A-Za-z]+|\d+", text):
+        parts = _known_words(run.lower())
+        humps = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", run).lower().split()
+        words += parts or [word for hump in humps for word in _known_words(hump) or [hump]]
+    return words
+
+
+def _known_words(run: str) -> list[str]:
+    fused = re.fullmatch("(raw)?(.{1,2})([xyz])", run)
+    if fused and fused[2] in _INITIALS:
+        return [*filter(None, [fused[1]]), fused[2] + fused[3]]
+    parts = _KNOWN_WORD.findall(run)
+    return parts if "".join(parts) == run else []
+
+
+def _expand_initial(words: list[str]) -> bool:
+    """Spell out, in place, the letter of "ax" or "w_x" in a name with no sensor word."""
+    if _sensors_in(words):
+        return False
+    for place, word in enumerate(words):
+        if word[-1] in _AXES and word[:-1] in _INITIALS and _AXES.isdisjoint(words):
+            words[place : place + 1] = _INITIALS[word[:-1]], word[-1]
+            return True
+        leads = all(before in _FILLER - {"vel"} or before.isdigit() for before in words[:place])
+        if word in _INITIALS and leads and _AXES.intersection(words[place:]):
+            words[place] = _INITIALS[word]
+            return True
+    return False
+
+
+def _take_unit(kind: str, words: list[str], brackets: list[str]) -> tuple[Unit | None, list[str]]:
+    """The unit in brackets, else the longest run of words that spells one; and the other words."""
+    for label in brackets:
+        if unit := find_unit(kind, label):
+            return unit, words
+    for length in range(min(len(words), 5), 0, -1):
+        for start in range(len(words) - length, -1, -1):
+            if unit := find_unit(kind, "".join(words[start : start + length])):
+                return unit, words[:start] + words[start + length :]
+    return None, words
+
+
+def _kind_of_unit(brackets: list[str]) -> str:
+    """The sensor that a unit implies. An angle or an arbitrary unit implies none."""
+    labels = [label for label in brackets if squash(label) not in ("deg", "rad", "au", "rpm")]
+    sensors = [kind for kind in UNITS if kind != "time"]
+    return next((kind for kind in sensors for label in labels if find_unit(kind, label)), "")
