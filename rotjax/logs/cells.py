@@ -96,7 +96,9 @@ def _nanoseconds(cells: pl.Series) -> pl.Series:
     date = pl.col("date").str.replace_all("[/.]", "-").str.to_date("%Y-%m-%d", strict=False)
     day = pl.when(pl.col("date").is_null()).then(0).otherwise(date.cast(pl.Int64))
     minutes = (24 * day + hour) * 60 + whole("minute") - zone
-    seconds = 60 * minutes + pl.col("second").cast(pl.Int64, strict=False)
+    # A bare 10:05 may be hours and minutes, or minutes and seconds.
+    clear = pl.col("hour").is_not_null() | pl.col("fraction").is_not_null()
+    seconds = pl.when(clear).then(60 * minutes + whole("second"))
     fraction = pl.col("fraction").str.pad_end(9, "0").str.head(9)
     parts = cells.str.extract_groups(_DATE).struct.unnest().with_columns(fraction)
     return parts.select(10**9 * seconds + whole("fraction") + 10**6 * whole("milli")).to_series()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from rotjax.logs.errors import LogError, NotATable
+from rotjax.logs.errors import NotATable
 from rotjax.logs.names import interpret
 from rotjax.logs.text import MAX_COLUMNS, bounded_lines, open_text
 
@@ -44,7 +44,7 @@ def find_layout(path: Path) -> Layout:
     rows = [_split(line, separator) for line in lines]
     for number, row in enumerate(rows, 1):
         if len(row) > MAX_COLUMNS:
-            raise LogError(f"{path}, line {number}: more than the limit of {MAX_COLUMNS:,} columns")
+            raise NotATable(f"{path}, line {number}: over the limit of {MAX_COLUMNS:,} columns")
     data = [i for i, row in enumerate(rows) if _numbers(row) and not re.match(COMMENT, lines[i])]
     if not data:
         raise NotATable(

@@ -73,7 +73,7 @@ def read_rows(
         for column, (values, _) in parsed.items():
             pieces[column].append(np.where(bad, np.nan, values)[~is_text])
     if not line_pieces:
-        raise LogError(f"{layout.where}: no row has that value", "--rows COLUMN=VALUE")
+        raise LogError(f"{layout.where}: no row is left to read", "--rows COLUMN=VALUE")
     if skipped:
         notes.append(f"skipped {skipped:,} damaged or text rows, the first at {first_skipped}")
     joined = {column: np.concatenate(pieces.pop(column)) for column in parsers}

@@ -83,7 +83,9 @@ def find_sensors(
                 f"--columns {kind}=X,Y,Z",
             )
     used = {triad[0].table.layout.path for triad in triads.values()}
-    notes += [f"skipped {path}: no sensor taken from it" for path in paths if path not in used]
+    unused = dict.fromkeys(table.layout.path for table in tables if table.layout.path not in used)
+    notes += [f"skipped {path}: no sensor taken from it" for path in unused]
+    notes += [f"skipped {reason}" for reason in rejected]
     return triads
 
 

@@ -43,8 +43,8 @@ def bounded_lines(stream: TextIO, path: Path, first: int) -> Iterator[str]:
         yield line
 
 
-def line_too_long(path: Path, number: int) -> LogError:
-    return LogError(f"{path}, line {number}: longer than the limit of {MAX_LINE:,} characters")
+def line_too_long(path: Path, number: int) -> NotATable:
+    return NotATable(f"{path}, line {number}: longer than the limit of {MAX_LINE:,} characters")
 
 
 def _encoding(path: Path, start: bytes) -> str:

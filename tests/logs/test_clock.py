@@ -39,6 +39,12 @@ def test_dates_run_on_past_midnight(recording, pattern):
     recording.check(read_log(recording.plain(dates, "time")))
 
 
+def test_a_time_without_seconds_is_refused(recording):
+    dates = [f"5/3/2024 10:0{int(time)}" for time in recording.time]
+    with pytest.raises(LogError, match="line 2: cannot read '5/3/2024 10:00'"):
+        read_log(recording.plain(dates, "time"))
+
+
 def test_a_change_of_zone_is_no_jump(recording):
     start = datetime(2024, 10, 27, 0, 59, 57, tzinfo=UTC)
     instants = [start + timedelta(seconds=time) for time in recording.time]

@@ -110,7 +110,7 @@ def test_an_open_quote_swallows_no_rows(recording):
         (b"time,gx,gy,gz\n", "no data rows"),
         (bytes(range(256)) * 4, "not a text file"),
         (b"1," * 60_000, "line 1: longer than the limit of 100,000"),
-        (b"1," * 2_001, "line 1: more than the limit of 2,000 columns"),
+        (b"1," * 2_001, "line 1: over the limit of 2,000 columns"),
     ],
     ids=["empty", "header only", "binary", "long line", "wide"],
 )
