@@ -8,11 +8,18 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rotjax.logs.columns import Column
+from rotjax.logs.errors import LogError
 from rotjax.logs.layout import NUMBER, UNIT_SUFFIX
 from rotjax.logs.result import Floats
 from rotjax.logs.units import Unit, find_unit
 
 _MISSING = r"(?i)^(|-+|[-+]?(nan|inf|infinity)|na|n/a|null|none|ovf|#.*)$"
+# Thousands separators, where they cannot be decimal marks.
+_GROUPED = {
+    ",": r"^-?\d{1,3}(,\d{3})+(,\d{3}|\.\d+)$",
+    ".": r"^-?\d{1,3}(\.\d{3})+(\.\d{3}|,\d+)$",
+    " ": r"^-?\d{1,3}( \d{3})+([.,]\d+)?$",
+}
 _DATE = (
     r"(?i)^(?:(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?)[T_ ]+|.*[T_ ])?"
     r"(?:(?P<hour>\d\d?):)?(?P<minute>\d\d?):(?P<second>\d\d?)"
@@ -38,6 +45,7 @@ class CellParser:
         head = self.column.table.head(self.column.index)
         dated = sum(bool(re.search(r"\d:\d", cell)) for cell in head)
         self.dates = self.kind == "time" and dated > sum(map(bool, head)) / 2
+        _refuse_doubtful_mark(self.column, head)
 
     def parse(self, cells: pl.Series) -> tuple[Floats, NDArray[np.bool_]]:
         """Values, NaN where there is none, and a mask of the cells that are unreadable."""
@@ -67,11 +75,16 @@ class CellParser:
 
     def _tidy(self, cells: pl.Series) -> pl.Series:
         """Spell numbers as a cast reads them, taking off a unit that fits the column."""
-        cells = cells.str.strip_chars().str.replace(",", ".", literal=True)
+        written = cells.str.strip_chars()
+        cells = written.str.replace(",", ".", literal=True)
         odd = (cells.cast(pl.Float64, strict=False).is_null() & (cells != "")).arg_true()
         if odd.is_empty():
             return cells
-        plain = cells[odd].str.normalize("NFKC").str.replace_all("−", "-")
+        plain = written[odd].str.normalize("NFKC").str.replace_all("−", "-")
+        for mark, grouped in _GROUPED.items():
+            bare = plain.str.replace_all(mark, "", literal=True)
+            plain = bare.zip_with(plain.str.contains(grouped), plain)
+        plain = plain.str.replace(",", ".", literal=True)
         parts = plain.str.extract_groups(rf"^({NUMBER})\s*({UNIT_SUFFIX})?$")
         number, suffix = parts.struct.unnest().get_columns()
         fitting = [""]
@@ -80,6 +93,21 @@ class CellParser:
                 self.units.add(unit)
                 fitting.append(text)
         return cells.scatter(odd, number.set(~suffix.fill_null("").is_in(fitting), "?"))
+
+
+def _refuse_doubtful_mark(column: Column, head: list[str]) -> None:
+    """Stop at 1,234 in a file of decimal points, and at 1.234 in one of decimal commas."""
+    layout = column.table.layout
+    others = [cell for i, cell in enumerate(layout.head[0]) if i != column.index]
+    for mark, usual in (",.", ".,"):
+        marked = [cell for cell in head if mark in cell]
+        decimals = [cell for cell in others if re.fullmatch(r"-?\d+[.,]\d+", cell)]
+        foreign = marked and decimals and all(usual in cell for cell in decimals)
+        if foreign and all(re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked):
+            raise LogError(
+                f"{layout.where}: {marked[0]!r} in {column} may hold a decimal mark or a "
+                "thousands separator; save the file with one kind of mark"
+            )
 
 
 def _nanoseconds(cells: pl.Series) -> pl.Series:

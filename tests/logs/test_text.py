@@ -93,6 +93,18 @@ def test_a_damaged_row_stops_unless_skipped(recording, change, cause, block_size
     recording.check(read_log(path, skip_bad_rows=True), np.arange(300) != 200)
 
 
+@pytest.mark.parametrize("mark", [",", ".", "\xa0"])
+def test_thousands_separators_are_dropped(recording, mark):
+    stamps = [f'"{tick:,}"'.replace(",", mark) for tick in recording.ticks(10**6, 10**7)]
+    recording.check(read_log(recording.plain(stamps, "time (us)")))
+
+
+def test_a_mark_that_may_be_either_stops(recording):
+    stamps = [f'"{tick:,}"' for tick in recording.ticks(1000, 5000)]
+    with pytest.raises(LogError, match=r"'5,000' .* decimal mark or a thousands separator"):
+        read_log(recording.plain(stamps, "time (ms)"))
+
+
 def test_a_cell_cannot_contradict_its_header(recording):
     with pytest.raises(LogError, match=r"mix the units g and m/s\^2.*--accel-unit"):
         read_log(edit(recording.plain(), 5, lambda row: row + " g"))
