@@ -1,6 +1,34 @@
 """Differentiable 3D rotations, solvers and attitude filters for JAX."""
 
+from rotjax.calculus.audit import audit_derivatives
+from rotjax.calculus.autodiff import grad, hessian, jacobian, value_and_grad
+from rotjax.calculus.checker import assert_jacobian, check_jacobian
+from rotjax.calculus.closed_form import (
+    apply_jacobians,
+    compose_jacobians,
+    inverse_jacobian,
+    local_jacobians,
+    log_jacobian,
+)
+from rotjax.calculus.optimizer import on_manifold
 from rotjax.calculus.tangent import local, retract
+from rotjax.estimation.alignment import align_points, triad, wahba
+from rotjax.estimation.attitude_filter import AttitudeFilter
+from rotjax.estimation.averaging import average_rotations
+from rotjax.estimation.kalman_filter import KalmanFilter
+from rotjax.estimation.least_squares import least_squares
+from rotjax.estimation.navigation import gyrocompass, motion_from_points, rate_from_stars
+from rotjax.estimation.noise import (
+    Gyro,
+    bias_walk_from_rrw,
+    noise_density_from_arw,
+    noise_density_from_asd,
+)
+from rotjax.estimation.results import AttitudeState, AttitudeTrack, FilterState, Track
+from rotjax.estimation.sensors import AttitudeSensor, HorizonSensor, Sensor, VectorSensor
+from rotjax.estimation.status import SolverStatus
+from rotjax.estimation.timing import Synchronized, synchronize, time_steps
+from rotjax.estimation.tuning import NoiseFit, fit_noise
 from rotjax.geometry.algebra import (
     hat,
     left_jacobian,
@@ -16,6 +44,7 @@ from rotjax.geometry.group import concatenate, stack
 from rotjax.geometry.interpolation import remove_sign_flips, resample, slerp
 from rotjax.geometry.matrix import RotationMatrix
 from rotjax.geometry.mrp import MRP
+from rotjax.geometry.nearest import mean, nearest_rotation, rotation_between
 from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion, hamilton_matrix_wxyz, jpl_matrix_xyzw
 from rotjax.geometry.rotation import Rotation
@@ -47,47 +76,86 @@ exp = Rotation.exp
 
 __all__ = [
     "MRP",
+    "AttitudeFilter",
+    "AttitudeSensor",
+    "AttitudeState",
+    "AttitudeTrack",
     "EulerAngles",
+    "FilterState",
     "Gibbs",
+    "Gyro",
+    "HorizonSensor",
+    "KalmanFilter",
     "LogError",
+    "NoiseFit",
     "Pose",
     "Quaternion",
     "Rotation",
     "RotationMatrix",
     "RotationVector",
+    "Sensor",
     "SensorLog",
+    "SolverStatus",
+    "Synchronized",
+    "Track",
+    "VectorSensor",
+    "align_points",
     "angular_acceleration",
     "angular_velocity",
+    "apply_jacobians",
+    "assert_jacobian",
+    "audit_derivatives",
+    "average_rotations",
+    "bias_walk_from_rrw",
+    "check_jacobian",
+    "compose_jacobians",
     "concatenate",
     "earth_frame",
     "earth_rate",
     "ecef_to_geodetic",
     "exp",
+    "fit_noise",
     "from_chart",
     "geodetic_to_ecef",
     "gimbal_lock_distance",
+    "grad",
+    "gyrocompass",
     "hamilton_matrix_wxyz",
     "hat",
+    "hessian",
     "horizon_angles",
     "identity",
     "inertial_motion",
     "integrate_gyro",
     "integrate_rate_function",
     "integrate_rigid_body",
+    "inverse_jacobian",
+    "jacobian",
     "jpl_matrix_xyzw",
+    "least_squares",
     "left_jacobian",
     "left_jacobian_inv",
     "local",
     "local_frame",
+    "local_jacobians",
+    "log_jacobian",
+    "mean",
     "mean_rates",
+    "motion_from_points",
+    "nearest_rotation",
+    "noise_density_from_arw",
+    "noise_density_from_asd",
+    "on_manifold",
     "orbit_frame",
     "random",
+    "rate_from_stars",
     "read_log",
     "remove_sign_flips",
     "resample",
     "retract",
     "right_jacobian",
     "right_jacobian_inv",
+    "rotation_between",
     "second_euler_solution",
     "simulate_attitude_sensor",
     "simulate_gyro",
@@ -96,7 +164,12 @@ __all__ = [
     "simulate_vector_sensor",
     "slerp",
     "stack",
+    "synchronize",
+    "time_steps",
     "to_chart",
     "transport_rate",
+    "triad",
+    "value_and_grad",
     "vee",
+    "wahba",
 ]

@@ -43,7 +43,7 @@ def rotate(q: Array, vector: Array) -> Array:
     (w, *u), v = split_together(q, vector)
     once = cross_parts(u, v)
     twice = cross_parts(u, once)
-    gain = 2 / dot(q, q)
+    gain = 2 / dot_parts([w, *u], [w, *u])
     return join([v[i] + gain * (w * once[i] + twice[i]) for i in range(3)])
 
 

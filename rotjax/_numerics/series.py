@@ -58,7 +58,7 @@ def stumpff(order: int, t: Array) -> Array:
         return 2 * sine * (cosine if order == 1 else sine)
     far = t > _SERIES_REACH
     far_t = jnp.where(far, t, _SERIES_REACH)
-    recurrence = (1 / math.factorial(order - 2) - stumpff(order - 2, far_t)) / far_t
+    recurrence = (1 / math.factorial(order - 2) - stumpff(order - 2, t)) / far_t
     return jnp.where(far, recurrence, _stumpff_series(order, jnp.where(far, 0, t), _SERIES_REACH))
 
 

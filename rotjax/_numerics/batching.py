@@ -1,0 +1,28 @@
+"""Broadcast batches by `vmap`, without copying what a batch shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+
+
+def pad_leading(tree: T, rank: int, wanted: int) -> T:
+    """A tree whose leaves have `rank` leading axes, with axes of length 1 in front up to `wanted`."""
+    return jax.tree.map(lambda leaf: lax.expand_dims(leaf, range(wanted - rank)), tree)
+
+
+def over_batch(function: Callable[..., T], batch: tuple[int, ...], *args: Any) -> T:
+    """Map over the leading axes of every leaf, each of which has the batch's length or 1."""
+    if not batch:
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+    axes = [0 if len(leaf) == batch[0] else None for leaf in leaves]
+    leaves = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, axes, strict=True)]
+
+    def one(*leaves: Any) -> T:
+        return over_batch(function, batch[1:], *structure.unflatten(leaves))
+
+    return jax.vmap(one, in_axes=axes, axis_size=batch[0])(*leaves)

@@ -1,0 +1,69 @@
+"""Noise values: their checks, the gyro's model, and data-sheet units."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from rotjax._numerics.checks import Values, as_float, nan_where, raise_if
+from rotjax._numerics.record import Record
+
+
+def _invalid(std: Array) -> Array:
+    return ~((std >= 0) & jnp.isfinite(std))
+
+
+def checked_std(name: str, value: Values, axes: int | None = None) -> Array:
+    """A standard deviation or density. If `axes` is given: a number, or one for each axis."""
+    std = as_float(name, value)
+    if axes is not None and std.shape not in ((), (axes,)):
+        raise ValueError(
+            f"{name} must be a number or have shape ({axes},), got {std.shape}; "
+            "jax.vmap runs a batch of filters with different noise"
+        )
+    raise_if(_invalid(std), f"{name} must be finite and not negative")
+    return std
+
+
+def variance(std: Array) -> Array:
+    """std², or NaN where a traced std escaped `checked_std`."""
+    return nan_where(_invalid(std), std * std)
+
+
+def reading_variance(std: Array, size: Array | float = 1.0) -> Array:
+    """std², but no less than the rounding of a reading of this size, so that std may be zero."""
+    limits = jnp.finfo(std.dtype)
+    return jnp.maximum(variance(std), (limits.eps * size) ** 2 + math.sqrt(limits.tiny))
+
+
+class Gyro(Record):
+    """A rate gyro's noise, as continuous densities: numbers, or (3,) for the body axes.
+
+    Attributes:
+        noise_density: White noise on the rate (angle random walk), rad/√s.
+        bias_walk: White noise on the bias's rate of change (rate random walk), rad/s^1.5.
+        gap_rate_std: How far the rate may stray, in rad/s, while the gyro reads NaN. The filter
+            holds the last rate, and doubts it by this and its own size in quadrature.
+    """
+
+    noise_density: Values
+    bias_walk: Values = 0.0
+    gap_rate_std: Values = 0.1
+
+    def __post_init__(self) -> None:
+        self._set(**{name: checked_std(name, value, 3) for name, value in vars(self).items()})
+
+
+def noise_density_from_arw(degrees_per_root_hour: Values) -> Array:
+    """rad/√s from an angle random walk in °/√h."""
+    return as_float("degrees_per_root_hour", degrees_per_root_hour) * (math.pi / 180 / 60)
+
+
+def noise_density_from_asd(degrees_per_second_per_root_hertz: Values) -> Array:
+    """rad/√s from a rate noise density in °/s/√Hz, as Allan deviation plots give it at 1 s."""
+    return jnp.deg2rad(as_float("the density", degrees_per_second_per_root_hertz))
+
+
+def bias_walk_from_rrw(degrees_per_hour_per_root_hour: Values) -> Array:
+    """rad/s^1.5 from a rate random walk in °/h/√h."""
+    return noise_density_from_arw(degrees_per_hour_per_root_hour) / 3600
