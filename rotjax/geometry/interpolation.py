@@ -16,8 +16,10 @@ from rotjax._numerics.checks import (
     nan_where,
     raise_if,
 )
+from rotjax.geometry.algebra import right_jacobian_inv
 from rotjax.geometry.arguments import broadcast
 from rotjax.geometry.group import G, Group
+from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 
@@ -88,11 +90,8 @@ def _spline_slopes(track: Group, chords: Array, steps: Array) -> tuple[Array, Ar
     before, after, rates = steps[..., :-1, :], steps[..., 1:, :], chords / steps
     # A chord has the same components at both its ends, so neighbours mix without transport.
     inner = (after * rates[..., :-1, :] + before * rates[..., 1:, :]) / (before + after)
-    _, arriving = jax.jvp(
-        lambda delta: track[..., :-2].local(track[..., 1:-1].retract(delta)),
-        (jnp.zeros_like(inner),),
-        (inner * before,),
-    )
+    jacobian_inv = Pose.right_jacobian_inv if isinstance(track, Pose) else right_jacobian_inv
+    arriving = small.matvec(jacobian_inv(chords[..., :-1, :]), inner * before)
     leaving = inner * after
     # The first and last pieces are quadratics, whose two slopes average to the chord.
     first = 2 * chords[..., :1, :] - arriving[..., :1, :]

@@ -11,6 +11,8 @@ from rotjax._numerics import small
 from rotjax._numerics.checks import Values, as_float, check_frame, check_type
 from rotjax.geometry.arguments import broadcast, not_negative
 from rotjax.geometry.group import Group
+from rotjax.geometry.pose import Pose
+from rotjax.geometry.rotation import Rotation
 
 
 class InertialMotion(NamedTuple):
@@ -31,7 +33,7 @@ class InertialMotion(NamedTuple):
 
 
 def angular_velocity(
-    trajectory: Callable[[Array], Group], times: Values, frame: str = "body"
+    trajectory: Callable[[Array], Rotation | Pose], times: Values, frame: str = "body"
 ) -> Float[Array, "... n"]:
     """The exact angular velocity in `frame`, in rad/s, of a function from one time to a rotation.
 
@@ -43,11 +45,20 @@ def angular_velocity(
 
     def at(t: Array) -> Array:
         now, change = jax.jvp(trajectory, (t,), (jnp.ones_like(t),))
-        check_type("trajectory's result", now, Group)
-        return jax.jvp(lambda later: now.local(later, frame), (now,), (change,))[1]
+        if isinstance(now, Pose):
+            return _twist(now, change, frame)
+        check_type("trajectory's result", now, Rotation)
+        return now.angular_velocity(change.params, frame)
 
     rates = jax.vmap(at, out_axes=-2)(times.ravel())
     return rates.reshape(*rates.shape[:-2], *times.shape, rates.shape[-1])
+
+
+def _twist(pose: Pose, change: Pose, frame: str) -> Array:
+    omega = pose.rotation.angular_velocity(change.rotation.params, frame)
+    if frame == "body":
+        return jnp.concatenate([pose.rotation.inv().apply(change.translation), omega], -1)
+    return jnp.concatenate([change.translation + small.cross(pose.translation, omega), omega], -1)
 
 
 def mean_rates(track: Group, dt: Values, frame: str = "body") -> Float[Array, "... T-1 n"]:

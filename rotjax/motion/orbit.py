@@ -16,14 +16,15 @@ def orbit_frame(position: Values, velocity: Values) -> Quaternion:
 
     z points to nadir, y against the orbit's angular momentum, and x along the track.
     """
-    q, bad = _orbit_frame(*broadcast(position=(position, (3,)), velocity=(velocity, (3,))))
+    q, bad = nadir_frame(*broadcast(position=(position, (3,)), velocity=(velocity, (3,))))
     raise_if(bad, "position and velocity must be finite, and neither zero nor parallel")
     return Quaternion(q)
 
 
 @jax.jit
-def _orbit_frame(position: Array, velocity: Array) -> tuple[Array, Array]:
-    zxy, bad = conversions.from_6d(jnp.concatenate([-position, velocity], -1))
+def nadir_frame(up: Array, forward: Array) -> tuple[Array, Array]:
+    """The quaternion of axes with z against `up` and x towards `forward`, and where none exist."""
+    zxy, bad = conversions.from_6d(jnp.concatenate([-up, forward], -1))
     cycle_axes = jnp.full(4, 0.5, zxy.dtype)
     return quaternion.multiply(zxy, cycle_axes), bad
 

@@ -158,7 +158,7 @@ def _imu(
     acceleration: Array,
     gravity: Array,
 ) -> SimulatedImu:
-    truth = attitude[None].inv().apply(jnp.stack([acceleration - gravity, field]))
+    truth = attitude.inv().apply(jnp.stack([acceleration - gravity, field]))
     return SimulatedImu(*(truth + _noise(key, jnp.stack(spreads), truth)))
 
 
