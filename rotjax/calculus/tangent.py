@@ -4,11 +4,13 @@ A tangent of a tree is the same tree with an array (..., 3) in place of each rot
 (..., 6), translation first, in place of each pose. Arrays are their own tangents.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from rotjax._numerics.checks import as_float, check_frame, common_batch, float_dtype
 from rotjax.geometry.group import Group
@@ -59,6 +61,21 @@ def zero_tangent(tree: Any) -> Any:
         return jnp.zeros_like(as_float("each array of the tree", element))
 
     return map_elements(zero, tree)
+
+
+def flatten(tree: Any, dtype: DTypeLike) -> jax.Array:
+    """The entries of a tree of arrays, leaf after leaf, as one vector."""
+    return jnp.concatenate([jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def unflatten(vector: Any, like: Any) -> Any:
+    """The inverse of `flatten`, in the shapes and dtypes of `like`. NumPy vectors stay NumPy."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = itertools.accumulate(leaf.size for leaf in leaves)
+    return structure.unflatten(
+        vector[end - leaf.size : end].reshape(leaf.shape).astype(leaf.dtype)
+        for leaf, end in zip(leaves, ends, strict=True)
+    )
 
 
 def _array_pair(name: str, value: Any, other_name: str, other: Any) -> list[jax.Array]:

@@ -1,0 +1,32 @@
+"""Robust losses ρ(s) of a squared residual s. Each is s itself well below its scale."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from rotjax._numerics.checks import Values, as_float, check_option, require
+
+
+def checked_scale(loss: str | None, scale: Values, dtype: DTypeLike) -> Array:
+    """The loss's scale as an array, after checking both."""
+    check_option("loss", loss, (None, "huber", "cauchy"))
+    scale = as_float("loss_scale", scale, (), dtype)
+    if scale.ndim:
+        raise ValueError(f"loss_scale must be one number, got shape {scale.shape}")
+    return require(scale, (scale <= 0) | jnp.isinf(scale), "loss_scale must be positive and finite")
+
+
+def penalty(loss: str | None, squared: Array, scale: Array) -> Array:
+    """ρ of each squared residual."""
+    if loss is None:
+        return squared
+    if loss == "cauchy":
+        return scale**2 * jnp.log1p(squared / scale**2)
+    inside = squared <= scale**2
+    return jnp.where(inside, squared, scale * (2 * jnp.sqrt(jnp.where(inside, 1, squared)) - scale))
+
+
+def influence(loss: str | None, squared: Array, scale: Array) -> Array:
+    """ρ′: the weight of each residual in a reweighted least-squares step."""
+    return jax.grad(lambda s: penalty(loss, s, scale).sum())(squared)

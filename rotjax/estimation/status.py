@@ -1,0 +1,67 @@
+"""How an iterative solver ended."""
+
+import enum
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class SolverStatus(enum.IntEnum):
+    """The values in a solver's `status` array."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    RANK_DEFICIENT = 2
+    NON_FINITE = 3
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    SolverStatus.CONVERGED: "Converged.",
+    SolverStatus.STEP_LIMIT: (
+        "Reached the step limit before converging. Try a larger max_steps or tolerance, or in "
+        'least_squares a closer start or method="lm".'
+    ),
+    SolverStatus.RANK_DEFICIENT: (
+        "Rank deficient: the data leave some combination of the unknowns free. Try adding "
+        "measurements or a prior, or holding one unknown fixed."
+    ),
+    SolverStatus.NON_FINITE: (
+        "The residuals or their derivatives are not finite (NaN or infinite). Try removing such "
+        "data, or a start inside the residual's domain; audit_derivatives finds NaN derivatives."
+    ),
+}
+
+
+def status_of(finite: Array, full_rank: Array, converged: Array) -> Array:
+    """The gravest status that applies, as int32."""
+    status = jnp.where(converged, jnp.int32(SolverStatus.CONVERGED), int(SolverStatus.STEP_LIMIT))
+    status = jnp.where(full_rank, status, int(SolverStatus.RANK_DEFICIENT))
+    return jnp.where(finite, status, int(SolverStatus.NON_FINITE))
+
+
+class Outcome:
+    """What the results of the iterative solvers share."""
+
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        """Where the status is `SolverStatus.CONVERGED`."""
+        return self.status == int(SolverStatus.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try, a line for each status in the batch. Not under `jit`."""
+        return "\n".join(SolverStatus(code).message for code in np.unique(self.status))
+
+
+def check_max_steps(max_steps: int) -> None:
+    """Refuse a step limit that is no count."""
+    if not isinstance(max_steps, int | np.integer) or max_steps < 0:
+        raise ValueError(f"max_steps must be a whole number, not negative, got {max_steps!r}")
