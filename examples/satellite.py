@@ -28,7 +28,7 @@ def simulate(rows):
     phase = ORBIT_RATE * time
     position = np.stack([np.cos(phase), np.sin(phase), 0 * phase], axis=-1)
     orbit = rj.orbit_frame(position, np.cross([0, 0, 1], position))
-    libration = np.radians(0.05) * np.sin(np.outer(phase, [1.9, 1.3, 0.7]) + [0.5, 1.0, 2.0])
+    libration = np.radians(0.05) * np.sin(np.outer(phase + 1, [1.9, 1.3, 0.7]))
     return time, orbit, orbit @ rj.Rotation.from_euler("ZYX", libration)
 
 

@@ -15,6 +15,7 @@ from rotjax.calculus.tangent import local, retract
 from rotjax.estimation.alignment import align_points, triad, wahba
 from rotjax.estimation.attitude_filter import AttitudeFilter
 from rotjax.estimation.averaging import average_rotations
+from rotjax.estimation.imu.estimate import ImuState, ImuTrack, estimate_attitude
 from rotjax.estimation.kalman_filter import KalmanFilter
 from rotjax.estimation.least_squares import least_squares
 from rotjax.estimation.navigation import gyrocompass, motion_from_points, rate_from_stars
@@ -85,6 +86,8 @@ __all__ = [
     "Gibbs",
     "Gyro",
     "HorizonSensor",
+    "ImuState",
+    "ImuTrack",
     "KalmanFilter",
     "LogError",
     "NoiseFit",
@@ -113,6 +116,7 @@ __all__ = [
     "earth_frame",
     "earth_rate",
     "ecef_to_geodetic",
+    "estimate_attitude",
     "exp",
     "fit_noise",
     "from_chart",

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def pad_leading(tree: T, rank: int, wanted: int) -> T:
-    """A tree whose leaves have `rank` leading axes, with axes of length 1 in front up to `wanted`."""
+    """Put axes of length 1 before the `rank` leading axes of each leaf, to make `wanted`."""
     return jax.tree.map(lambda leaf: lax.expand_dims(leaf, range(wanted - rank)), tree)
 
 

@@ -85,6 +85,14 @@ def retract_left(q: Array, left: Array) -> Array:
     return renormalize(multiply(exp(left), q))
 
 
+def turn_to_z(vector: Array) -> Array:
+    """The shortest rotation vector that points a vector along +z; about x if it is opposite."""
+    x, y, z = split(vector)
+    length = jnp.sqrt(dot(vector, vector))
+    opposite = length + z < 4 * jnp.finfo(z.dtype).eps * length
+    return log(join([length + z, jnp.where(opposite, length, y), -x, 0]))
+
+
 def renormalize(q: Array) -> Array:
     """q/|q| for q of moderate length."""
     gain = 1 / jnp.sqrt(dot(q, q))

@@ -21,7 +21,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from rotjax._numerics.scalar_rules import ELEMENTWISE, REARRANGE, REDUCTIONS
 
-_LARGEST = 1024  # entries; a larger array, such as a look-up table, stays whole
+_LARGEST = 360  # entries; a larger array, such as a look-up table, stays whole
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -31,6 +31,15 @@ class Node:
     op: Callable[..., Any] | None
     args: tuple = ()
     scalar_rule: bool = False
+
+
+def keep_whole(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that graphs call as it is, on whole arrays."""
+
+    def on_whole_arrays(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(on_whole_arrays)
 
 
 def splits(aval: Any) -> bool:
@@ -125,7 +134,7 @@ class Graph:
 
     def _equation(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
         name, params = eqn.primitive.name, eqn.params
-        if name == "jit":
+        if name == "jit" and params["name"] != "on_whole_arrays":
             return self.inline(params["jaxpr"], args)
         if not all(splits(var.aval) for var in (*eqn.invars, *eqn.outvars)):
             return self._unchanged(eqn, args)
@@ -154,10 +163,6 @@ class Graph:
             axes = params["axes"]
             rows = np.moveaxis(args[0], axes, range(-len(axes), 0)).reshape(out.size, -1)
             return fold(REDUCTIONS[name], rows)
-        if name == "cumsum" and not params["reverse"]:
-            add = functools.partial(scalar, "add")
-            running = lambda row: objects(itertools.accumulate(row, add), row.shape)  # noqa: E731
-            return np.apply_along_axis(running, params["axis"], args[0])
         if name == "dot_general":
             left, right = map(_by_batch_and_sum, args, *params["dimension_numbers"])
             pairs = (

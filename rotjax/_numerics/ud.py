@@ -1,13 +1,47 @@
 """Covariances factored as P = U·diag(d)·Uᵀ, with U unit upper triangular.
 
 Every operation keeps d ≥ 0, so P stays symmetric and positive in float32 and may be singular.
-A factor is stored packed: for each column, the entries of U above the diagonal and then d.
+A factor is one (n, n) array: U, with d in place of its unit diagonal.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from rotjax._numerics.scalar_graph import keep_whole
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Up to this many states the algebra is unrolled and sparse. Its compile time grows as n³, so
+# larger factors are worked as whole arrays, in loops over their columns.
+_UNROLLED_STATES = 9
+
+
+def _by_size(function: F) -> F:
+    whole = keep_whole(function)
+
+    @functools.wraps(function)
+    def chosen(factor: Array, *args: Array) -> Any:
+        return (function if len(factor) <= _UNROLLED_STATES else whole)(factor, *args)
+
+    return chosen  # type: ignore[return-value]
+
+
+def _loop(step: Callable[[Any, Any], Any], state: Any, indices: np.ndarray, size: int) -> Any:
+    """`lax.scan` over indices, unrolled if the factor's `size` is small."""
+    if size > _UNROLLED_STATES:
+        return lax.scan(step, state, indices.astype(np.int32))
+    outputs = []
+    for index in indices.tolist():
+        state, output = step(state, index)
+        outputs.append(output)
+    return state, jax.tree.map(lambda *each: jnp.stack(each), *outputs)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -15,91 +49,106 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def pack(upper: Array, diagonal: Array) -> Array:
-    """A factor from U (n, n) and d (n,)."""
-    columns = range(len(diagonal))
-    return jnp.concatenate([part for j in columns for part in (upper[:j, j], diagonal[j : j + 1])])
+def _join(upper: Array, diagonal: Array) -> Array:
+    return jnp.where(jnp.eye(len(upper), dtype=bool), diagonal[None], upper)
 
 
-def unpack(factor: Array) -> tuple[Array, Array]:
-    """U (n, n) and d (n,)."""
-    size = (math.isqrt(8 * len(factor) + 1) - 1) // 2
-    identity = jnp.eye(size, dtype=factor.dtype)
-    starts = [j * (j + 1) // 2 for j in range(size)]
-    columns = [jnp.concatenate([factor[s : s + j], identity[j:, j]]) for j, s in enumerate(starts)]
-    return jnp.stack(columns, axis=1), jnp.stack([factor[s + j] for j, s in enumerate(starts)])
+def _split(factor: Array) -> tuple[Array, Array]:
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return jnp.triu(factor, 1) + identity, jnp.where(identity > 0, factor, 0).sum(axis=0)
 
 
 def independent(variances: Array) -> Array:
     """The factor of a diagonal covariance."""
-    return pack(jnp.eye(len(variances), dtype=variances.dtype), variances)
+    return _join(jnp.zeros(variances.shape * 2, variances.dtype), variances)
 
 
+def pack(matrix: Array) -> Array:
+    """The upper triangle of a matrix as a vector, for storage."""
+    return jnp.concatenate([matrix[i, i:] for i in range(len(matrix))])
+
+
+def unpack(packed: Array) -> Array:
+    """The upper triangular matrix that `pack` stored."""
+    size = (math.isqrt(8 * len(packed) + 1) - 1) // 2
+    rows = jnp.split(packed, np.cumsum(range(size, 1, -1)))
+    return jnp.stack([jnp.pad(row, (i, 0)) for i, row in enumerate(rows)])
+
+
+def symmetric(matrix: Array) -> Array:
+    """A covariance from its upper triangle, the diagonal raised 8 epsilons to outweigh rounding."""
+    margin = 8 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return (jnp.triu(matrix) + jnp.triu(matrix, 1).T) * (1 + margin)
+
+
+@_by_size
 def covariance(factor: Array, transform: Array) -> Array:
-    """T P Tᵀ, exactly symmetric, its diagonal raised by 8 epsilons to outweigh the rounding."""
-    upper, diagonal = unpack(factor)
+    """T P Tᵀ, for T (m, n)."""
+    upper, diagonal = _split(factor)
     rows = product(transform, upper)
-    full = product(rows * diagonal[None], rows.T)
-    margin = 8 * jnp.finfo(full.dtype).eps * jnp.eye(len(full), dtype=full.dtype)
-    return (jnp.triu(full) + jnp.triu(full, 1).T) * (1 + margin)
+    return symmetric(product(rows * diagonal[None], rows.T))
 
 
-def _eliminate(rows: Array, weights: Array, floors: Array) -> tuple[Array, Array, Array]:
-    """Weighted Gram-Schmidt on the last len(floors) rows, from the bottom up.
+def _eliminate(rows: Array, weights: Array, floors: Array, size: int) -> tuple[Array, Array, Array]:
+    """Thornton's weighted Gram-Schmidt on the last len(floors) rows, from the bottom up.
 
-    Returns those columns of U, their d, and what is left of the rows above. A row whose variance
-    is below its floor explains nothing.
+    Returns those columns of U above the diagonal, their d, and what is left of the rows. A row
+    whose variance is below its floor explains nothing.
     """
-    identity = jnp.eye(len(rows), dtype=rows.dtype)
-    columns, variances = [], []
-    for floor in floors[::-1]:
-        j = len(rows) - 1
-        rows, pivot = rows[:j], rows[j]
-        weighted = pivot * weights
-        variance = product(weighted, pivot)
-        column = product(rows, weighted) * (1 / jnp.where(variance <= floor, jnp.inf, variance))
-        rows = rows - column[:, None] * pivot[None]
-        columns.append(jnp.concatenate([column, identity[j:, j]]))
-        variances.append(variance)
-    return jnp.stack(columns[::-1], axis=1), jnp.stack(variances[::-1]), rows
+    first = len(rows) - len(floors)
+
+    def step(rows: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
+        weighted = rows[j] * weights
+        variance = product(weighted, rows[j])
+        inverse = 1 / jnp.where(variance <= floors[j - first], jnp.inf, variance)
+        above = jnp.arange(len(rows), dtype=jnp.int32) < j
+        column = jnp.where(above, product(rows, weighted) * inverse, 0)
+        return rows - column[:, None] * rows[j][None], (column, variance)
+
+    rows, (columns, variances) = _loop(step, rows, np.arange(first, len(rows))[::-1], size)
+    return columns[::-1].T, variances[::-1], rows[:first]
 
 
-def triangularize(rows: Array, weights: Array) -> Array:
-    """The factor of rows·diag(weights)·rowsᵀ, by Thornton's method."""
-    floors = jnp.full(len(rows), jnp.finfo(rows.dtype).tiny)
-    return pack(*_eliminate(rows, weights, floors)[:2])
-
-
-def _sources(
-    factor: Array, transition: Array, noise: Array, variances: Array
-) -> tuple[Array, Array]:
-    upper, diagonal = unpack(factor)
-    rows = jnp.concatenate([product(transition, upper), noise], axis=1)
-    return rows, jnp.concatenate([diagonal, variances])
-
-
+@_by_size
 def propagate(factor: Array, transition: Array, noise: Array, variances: Array) -> Array:
-    """The factor of F P Fᵀ + G·diag(q)·Gᵀ, for F (n, n), G (n, m) and q (m,)."""
-    return triangularize(*_sources(factor, transition, noise, variances))
+    """The factor of F P Fᵀ + G·diag(q)·Gᵀ, for F (m, n), G (m, k) and q (k,).
+
+    If m < n, the last n − m states are constants, which costs much less.
+    """
+    upper, diagonal = _split(factor)
+    moving, rows = len(transition), product(transition, upper)
+    columns, leading, _ = _eliminate(
+        jnp.concatenate([rows[:, :moving], noise], axis=1),
+        jnp.concatenate([diagonal[:moving], variances]),
+        jnp.full(moving, jnp.finfo(factor.dtype).tiny),
+        len(factor),
+    )
+    top = jnp.concatenate([_join(columns, leading), rows[:, moving:]], axis=1)
+    return jnp.concatenate([top, factor[moving:]])
 
 
+@_by_size
 def observe(factor: Array, row: Array, variance: Array) -> tuple[Array, Array, Array]:
     """Bierman's update for one reading row·x with variance > 0.
 
     Returns the new factor, the gain (n,) and the variance of the innovation.
     """
-    upper, diagonal = unpack(factor)
-    projected = product(row, upper)
+    upper, diagonal = _split(factor)
+    columns, projected = upper.T, product(row, upper)
     weighted = projected * diagonal
-    totals = jnp.cumsum(jnp.concatenate([variance[None], projected * weighted]))
-    inverses = 1 / totals
-    gains = jnp.cumsum(upper * weighted[None], axis=1)
-    earlier_gains = jnp.pad(gains[:, :-1], ((0, 0), (1, 0)))
-    upper = upper - earlier_gains * (projected * inverses[:-1])[None]
-    diagonal = diagonal * (totals[:-1] * inverses[1:])
-    return pack(upper, diagonal), gains[:, -1] * inverses[-1], totals[-1]
+
+    def step(sums: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], tuple]:
+        gain, spread = sums
+        wider = spread + projected[j] * weighted[j]
+        column = columns[j] - gain * (projected[j] * (1 / spread))
+        return (gain + columns[j] * weighted[j], wider), (column, spread * (1 / wider))
+
+    start, size = (jnp.zeros_like(row), variance), len(factor)
+    (gain, spread), (columns, shrinkage) = _loop(step, start, np.arange(size), size)
+    return _join(columns.T, diagonal * shrinkage), gain * (1 / spread), spread
 
 
+@_by_size
 def smooth(
     factor: Array, transition: Array, noise: Array, variances: Array, later: Array
 ) -> tuple[Array, Array]:
@@ -109,15 +158,17 @@ def smooth(
     and `later` is the next step's smoothed factor. Factoring the joint covariance of the two
     steps gives the gain without inverting a covariance, so that may be singular.
     """
-    predicted, weights = _sources(factor, transition, noise, variances)
-    size = len(predicted)
-    current = jnp.pad(unpack(factor)[0], ((0, 0), (0, len(variances))))
-    limits = jnp.finfo(factor.dtype)
+    (upper, diagonal), size = _split(factor), len(factor)
+    current = jnp.pad(upper, ((0, 0), (0, len(variances))))
+    moving = jnp.concatenate([product(transition, upper), noise], axis=1)
+    predicted = jnp.concatenate([moving, current[len(moving) :]])
+    weights, limits = jnp.concatenate([diagonal, variances]), jnp.finfo(factor.dtype)
     rounding = (16 * limits.eps) ** 2 * product(predicted**2, weights) + limits.tiny
-    joint, _, unexplained = _eliminate(jnp.concatenate([current, predicted]), weights, rounding)
-    gain, upper = joint[:size], joint[size:]
-    columns = [gain[:, 0]]  # gain·U⁻¹, by substitution
-    for j in range(1, size):
-        columns.append(gain[:, j] - product(jnp.stack(columns, axis=1), upper[:j, j]))
-    gain = jnp.stack(columns, axis=1)
+    joint, _, unexplained = _eliminate(jnp.vstack([current, predicted]), weights, rounding, size)
+    regression, later_upper = joint[:size], joint[size:]
+
+    def substitute(gain: Array, j: Any) -> tuple[Array, None]:
+        return gain - gain[:, j, None] * later_upper[j][None], None
+
+    gain, _ = _loop(substitute, regression, np.arange(size), size)
     return propagate(later, gain, unexplained, weights), gain

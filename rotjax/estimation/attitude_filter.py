@@ -11,7 +11,7 @@ from rotjax._numerics import small, ud, unroll
 from rotjax._numerics.batching import over_batch
 from rotjax._numerics.checks import Values, as_float, check_type, common_batch, raise_if
 from rotjax.estimation.filtering import Filter
-from rotjax.estimation.kalman import Motion
+from rotjax.estimation.kalman import Motion, transformed
 from rotjax.estimation.noise import Gyro, checked_std, variance
 from rotjax.estimation.results import AttitudeAndBias, AttitudeState, AttitudeTrack
 from rotjax.estimation.sensors import SensorModel
@@ -77,7 +77,7 @@ class AttitudeFilter(Filter):
     def step(
         self, state: AttitudeState, gyro: Values, readings: Mapping[str, Any], dt: Values
     ) -> AttitudeState:
-        """The state after one row, for live use. The arguments are `run`'s without the time axis."""
+        """The state after one row, for live use. The arguments are `run`'s with no time axis."""
         return self._feed("step", state, gyro, readings, dt)
 
     def run(
@@ -140,7 +140,7 @@ def _initial(q: Array, *vectors: Array) -> tuple[AttitudeAndBias, Array, Array, 
         variances = variance(jnp.concatenate([attitude_std, bias_std]))
         to_world = jnp.eye(6, dtype=q.dtype).at[:3, :3].set(attitude.as_matrix())
         still = _Coasting(jnp.zeros_like(bias), jnp.zeros((), q.dtype))
-        factor = unroll.call(ud.triangularize, to_world, variances)
+        factor = unroll.call(lambda v, m: transformed(ud.independent(v), m), variances, to_world)
         return AttitudeAndBias(attitude, bias), variances, factor, still
 
     batch = jnp.broadcast_shapes(*(x.shape[:-1] for x in (q, *vectors)))

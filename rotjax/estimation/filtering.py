@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rotjax._numerics import unroll
+from rotjax._numerics import ud, unroll
 from rotjax._numerics.batching import over_batch, pad_leading
 from rotjax._numerics.checks import (
     Values,
@@ -73,7 +73,7 @@ class Filter(Record, abc.ABC):
     def _process(
         self, mode: str, state: Any, control: Any, rank: int, readings: Any, dt: Values
     ) -> Any:
-        """Check the arguments, then "step", "run" or "smooth". The control has `rank` leading axes."""
+        """Check and then "step", "run" or "smooth". The control has `rank` leading axes."""
         check_type("readings", readings, Mapping)
         if unknown := readings.keys() - self._sensors.keys():
             known = sorted(self._sensors)
@@ -91,7 +91,7 @@ class Filter(Record, abc.ABC):
         return result
 
     def _predict(self, state: FilterState, row: _Rows) -> tuple[Motion, Any]:
-        dt = nan_where(_bad_step(row.dt), row.dt)
+        dt = nan_where(bad_step(row.dt), row.dt)
         motion, memory = self._motion(state.mean, state._memory, row.control, dt)
         return (motion if self.gate is None else state._gate.widen(motion)), memory
 
@@ -123,12 +123,12 @@ class Filter(Record, abc.ABC):
 
         def forward(before: FilterState, row: _Rows) -> tuple[FilterState, tuple]:
             after, fit = self._advance(before, row)
-            return after, (before if mode == "smooth" else after._belief, fit)
+            return after, (before if mode == "smooth" else _packed(after._belief), fit)
 
         def backward(later: Belief, step: tuple[FilterState, _Rows]) -> tuple[Belief, Belief]:
             before, row = step
             motion, _ = self._predict(before, row)
-            return kalman.smooth(before._belief, motion, later, state._frame), later
+            return kalman.smooth(before._belief, motion, later, state._frame), _packed(later)
 
         final, (kept, (nis, rejected, log_likelihoods)) = unroll.scan(forward, state, rows)
         if mode == "smooth":
@@ -137,7 +137,12 @@ class Filter(Record, abc.ABC):
         return self._track_type(kept, nis, rejected, log_likelihoods.sum(), final)
 
 
-def _bad_step(dt: Array) -> Array:
+def _packed(belief: Belief) -> Belief:
+    return belief._replace(factor=ud.pack(belief.factor))
+
+
+def bad_step(dt: Array) -> Array:
+    """Where a step is negative, infinite or NaN."""
     return ~((dt >= 0) & jnp.isfinite(dt))
 
 
@@ -162,7 +167,7 @@ def _compiled(
         ),
         (model, state, rows),
     )
-    faults = {"dt must be finite and not negative": _bad_step(rows.dt)}
+    faults = {"dt must be finite and not negative": bad_step(rows.dt)}
     for leaf in jax.tree.leaves(rows.control):
         message = f"{model._control_name} must not be infinite; NaN marks a missing reading"
         faults[message] = faults.get(message, False) | jnp.isinf(leaf).any()
@@ -174,9 +179,8 @@ def _compiled(
             parts[f"readings[{name!r}][{i}]"] = part
 
     time = () if mode == "step" else (1,)
-    state_shape = state._belief.factor.shape[:-1]
     shapes = {name: _leading(name, *part) for name, part in parts.items()}
-    leading = common_batch(state=(*state_shape, *time), **shapes)
+    leading = common_batch(state=(*state.shape, *time), **shapes)
     batch = leading[: len(leading) - len(time)]
     own_rows = shapes[model._control_name][-1:]
     if time and own_rows not in ((), leading[-1:]):
@@ -186,6 +190,6 @@ def _compiled(
 
     padded = [jax.tree.leaves(pad_leading(*part, len(leading))) for part in parts.values()]
     rows = jax.tree.structure(rows).unflatten([leaf for leaves in padded for leaf in leaves])
-    state = pad_leading(state, len(state_shape), len(batch))
+    state = pad_leading(state, len(state.shape), len(batch))
     result = over_batch(functools.partial(model._stream, mode=mode), batch, state, rows)
     return result, {message: found.any() for message, found in faults.items()}

@@ -4,7 +4,6 @@ It knows no sensor and no motion. The error is a tangent in `frame`, flattened i
 tree's leaves, and its covariance is a UD factor. All functions act on one unbatched row.
 """
 
-import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -15,19 +14,21 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from rotjax._numerics import ud, unroll
-from rotjax._numerics.batching import over_batch
 from rotjax.calculus.tangent import is_group, local, map_elements, retract, zero_tangent
 
 
 class Belief(NamedTuple):
-    """A mean, and the packed UD factor of its error's covariance."""
+    """A mean, and the UD factor of its error's covariance."""
 
     mean: Any
     factor: Array
 
 
 class Motion(NamedTuple):
-    """A linearised step to `mean`: error ← transition·error + noise·w, w ~ N(0, diag(variances))."""
+    """A linearised step to `mean`: error ← transition·error + noise·w, w ~ N(0, variances).
+
+    The matrices may leave out the rows of constant states at the end.
+    """
 
     mean: Any
     transition: Array
@@ -79,6 +80,11 @@ def predict(belief: Belief, motion: Motion) -> Belief:
     return Belief(motion.mean, ud.propagate(belief.factor, *motion[1:]))
 
 
+def transformed(factor: Array, matrix: Array) -> Array:
+    """The factor of an error times a square matrix."""
+    return ud.propagate(factor, matrix, matrix[:, :0], matrix[0, :0])
+
+
 def correct(
     belief: Belief,
     innovations: Callable[[Any], Mapping[str, Innovation]],
@@ -110,9 +116,7 @@ def correct(
         mean = latest[0].mean
         offset = flatten(local(belief.mean, mean, frame))
         transport = jax.jacfwd(lambda e: flatten(local(mean, moved(belief.mean, e, frame), frame)))
-        upper, diagonal = ud.unpack(belief.factor)
-        factor = ud.triangularize(ud.product(transport(offset), upper), diagonal)
-        return update(mean, factor, -offset)
+        return update(mean, transformed(belief.factor, transport(offset)), -offset)
 
     def once() -> tuple[Belief, dict[str, Fit]]:
         return update(*belief, flatten(zero_tangent(belief.mean)))
@@ -155,13 +159,3 @@ def to_body(mean: Any, frame: str) -> Array:
         return ud.product(element.as_dcm(), error)
 
     return tangent_map(lambda error: map_elements(convert, mean, error), mean)
-
-
-@functools.partial(jax.jit, static_argnames="frame")
-def body_covariance(belief: Belief, frame: str) -> Array:
-    """The covariances (..., n, n) of a batch of beliefs, in the body tangent."""
-
-    def one(belief: Belief) -> Array:
-        return ud.covariance(belief.factor, to_body(belief.mean, frame))
-
-    return over_batch(functools.partial(unroll.call, one), belief.factor.shape[:-1], belief)

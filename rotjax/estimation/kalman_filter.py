@@ -67,7 +67,7 @@ class KalmanFilter(Filter):
     def _feed(self, mode: str, state: Any, control: Any, readings: Any, dt: Values) -> Any:
         if type(state) is not FilterState:
             raise TypeError(f"state must come from KalmanFilter.init, got {type(state).__name__}")
-        rank = state._belief.factor.ndim - (mode == "step")
+        rank = len(state.shape) + (mode != "step")
         return self._process(mode, state, as_arrays(control), rank, readings, dt)
 
     def _motion(

@@ -1,39 +1,61 @@
 """What filters return: the state between rows, and the track over many."""
 
+import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jaxtyping import Array, Bool, Float
 
+from rotjax._numerics import ud, unroll
+from rotjax._numerics.batching import over_batch
 from rotjax._numerics.record import Record
 from rotjax.estimation.gate import GateMemory
-from rotjax.estimation.kalman import Belief, body_covariance
+from rotjax.estimation.kalman import Belief, to_body
 from rotjax.geometry.quaternion import Quaternion
 
 
-class Estimate(Record):
+class Uncertain(Record, abc.ABC):
+    """A result whose covariance is stored in a compact form and multiplied out on first use."""
+
+    @abc.abstractmethod
+    def _expand(self) -> Array:
+        """The covariance."""
+
+    @property
+    def covariance(self) -> Float[Array, "... n n"]:
+        """The error's covariance in the body tangent, in the order of the state's leaves."""
+        if "_covariance" in vars(self):
+            return vars(self)["_covariance"]
+        covariance = self._expand()
+        if not isinstance(covariance, jax.core.Tracer):
+            self._set(_covariance=covariance)
+        return covariance
+
+
+class Estimate(Uncertain):
     """A mean and its covariance."""
 
     _belief: Belief
     _frame: ClassVar[str] = "body"
+    _packed: ClassVar[bool] = False
 
     @property
     def mean(self) -> Any:
         """The estimated state: the pytree that the filter started from, with the batch axes."""
         return self._belief.mean
 
-    @property
-    def covariance(self) -> Float[Array, "... n n"]:
-        """The error's covariance in the body tangent, in the order of the state's leaves.
+    def _expand(self) -> Array:
+        return _body_covariance(self._belief, self._frame, self._packed)
 
-        It is multiplied out from its stored factor on first use.
-        """
-        if "_covariance" in vars(self):
-            return vars(self)["_covariance"]
-        covariance = body_covariance(self._belief, self._frame)
-        if not isinstance(covariance, jax.core.Tracer):
-            self._set(_covariance=covariance)
-        return covariance
+
+@functools.partial(jax.jit, static_argnames=("frame", "packed"))
+def _body_covariance(belief: Belief, frame: str, packed: bool) -> Array:
+    def one(mean: Any, factor: Array) -> Array:
+        return ud.covariance(ud.unpack(factor) if packed else factor, to_body(mean, frame))
+
+    batch = belief.factor.shape[: -1 if packed else -2]
+    return over_batch(functools.partial(unroll.call, one), batch, *belief)
 
 
 class FilterState(Estimate):
@@ -41,6 +63,11 @@ class FilterState(Estimate):
 
     _gate: GateMemory
     _memory: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
+        return self._belief.factor.shape[:-2]
 
 
 class Track(Estimate):
@@ -57,6 +84,8 @@ class Track(Estimate):
     rejected: dict[str, Bool[Array, "... T"]]
     log_likelihood: Float[Array, "..."]
     final: Any
+
+    _packed: ClassVar[bool] = True
 
 
 class AttitudeAndBias(NamedTuple):

@@ -105,12 +105,9 @@ class VectorSensor(SensorModel):
         (measured, has_measured), (reference, has_reference) = map(_without_nan, parts)
         reference = small.unit(reference)
         axes = jnp.stack([*small.perpendiculars(reference), reference])
-        x, y, z = ud.product(axes, ud.product(mean.attitude.as_matrix(), measured))
+        in_world = ud.product(mean.attitude.as_matrix(), measured)
+        turn = quaternion.turn_to_z(ud.product(axes, in_world))
         length = jnp.sqrt(small.dot(measured, measured))
-        # The shortest turn from the measured direction to the reference, about the two
-        # perpendiculars. From the opposite direction any axis serves.
-        opposite = length + z < 4 * jnp.finfo(z.dtype).eps * length
-        turn = quaternion.log(small.join([length + z, jnp.where(opposite, length, y), -x, 0]))
         return _about_world_axes(
             mean, frame, turn[:2], axes[:2], self.std / length, has_measured & has_reference
         )

@@ -46,7 +46,7 @@ def test_streams_meet_on_common_rows():
     np.testing.assert_array_equal(rows.readings["sun"][0][:, 1], [nan, nan, nan, 0, 1, 0, nan])
     np.testing.assert_array_equal(rows.readings["sun"][1], [0, 0, 1])
     np.testing.assert_allclose(rows.readings["star"].log()[:, 0], [0.1, *[nan] * 5, 0.2])
-    with pytest.raises(ValueError, match="'sun' must have .* the kind of gyro_times"):
+    with pytest.raises(ValueError, match=r"'sun' must have .* the kind of gyro_times"):
         rj.synchronize(NANOSECONDS, np.eye(3), streams)
 
 

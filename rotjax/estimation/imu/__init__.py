@@ -1,0 +1,6 @@
+"""Attitude from a gyro, an accelerometer and a magnetometer: two filters on the Kalman core.
+
+Every row integrates the gyro (`rows`). About ten times a second the tilt filter (`tilt`) takes
+the accumulated readings and hands its result to the heading filter (`heading`). The magnetometer
+reaches only the second, so it cannot tilt the estimate. Inside, the world is east-north-up.
+"""
