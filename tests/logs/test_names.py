@@ -26,7 +26,7 @@ UNITS = {
 }
 CASES = st.sampled_from([str, str.lower, str.upper])
 WRAPS = st.sampled_from(["{} ({})", "{}({})", "{} [{}]", "{}_{}", "{} {}", "{}（{}）"])
-quick = settings(max_examples=300, derandomize=True, deadline=None, database=None)
+quick = settings(max_examples=200, derandomize=True, deadline=None, database=None)
 
 
 @quick

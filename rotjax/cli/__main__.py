@@ -1,0 +1,3 @@
+from rotjax.cli import main
+
+main()

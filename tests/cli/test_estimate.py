@@ -1,0 +1,177 @@
+"""`rotjax estimate`, from files to files."""
+
+import io
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+pytest.importorskip("click", reason="needs the cli extra")
+from click import ClickException
+from click.testing import CliRunner
+
+from rotjax.cli import main, plot, track
+from rotjax.cli.estimate import estimate
+from rotjax.cli.output import write_all
+
+TIME = np.arange(500) / 50
+TRUTH = Rotation.from_rotvec(0.6 * np.sin(np.outer(TIME, [1.3, 2.1, 0.7]) + np.arange(3)))
+
+
+@pytest.fixture
+def log(tmp_path):
+    gyro = np.vstack([[0, 0, 0], 50 * (TRUTH[:-1].inv() * TRUTH[1:]).as_rotvec()])
+    readings = gyro, TRUTH.inv().apply([0, 0, 9.81]), TRUTH.inv().apply([0, 20, -40])
+    path = tmp_path / r"$\walk$ 歩く.csv"
+    header = "time_s,gx,gy,gz,ax,ay,az,mx,my,mz"
+    np.savetxt(path, np.column_stack([TIME, *readings]), delimiter=",", header=header)
+    return path
+
+
+def run(*arguments):
+    return CliRunner().invoke(estimate, list(map(str, arguments)), catch_exceptions=False)
+
+
+def table(text):
+    return np.loadtxt(io.StringIO(text), delimiter=",", skiprows=1)
+
+
+def attitudes(rows):
+    return Rotation.from_quat(rows[:, [2, 3, 4, 1]])
+
+
+@pytest.mark.parametrize(
+    ("options", "from_enu"),
+    [([], np.eye(3)), (["--frame", "ned", "--smooth"], [[0, 1, 0], [1, 0, 0], [0, 0, -1]])],
+)
+def test_the_table_follows_the_motion(log, options, from_enu):
+    result = run(log, *options)
+    assert result.stdout.startswith("time_s,qw,qx,qy,qz,roll_deg,pitch_deg,yaw_deg,")
+    assert all(fact in result.stderr for fact in ("'gx', 'gy', 'gz'", "rad/s", "50 Hz"))
+    rows = table(result.stdout)
+    np.testing.assert_allclose(rows[:, 0], TIME, atol=1e-9)
+    error = attitudes(rows).inv() * Rotation.from_matrix(from_enu) * TRUTH
+    assert np.degrees(error.magnitude()[100:]).max() < 2
+    euler = Rotation.from_euler("xyz", rows[:, 5:8], degrees=True)
+    assert (euler.inv() * attitudes(rows)).magnitude().max() < 1e-6
+
+
+def test_without_a_magnetometer_heading_is_the_less_certain(log):
+    tilt, heading = table(run(log, "--no-mag").stdout)[-1, 8:10]
+    assert 0 < tilt < heading
+
+
+def test_chunks_give_the_result_of_one_pass(log, monkeypatch):
+    whole = table(run(log).stdout)
+    monkeypatch.setattr(track, "_CHUNK", 200)
+    np.testing.assert_allclose(table(run(log).stdout), whole, atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("device", "reference", "skipped", "seconds", "wxyz", "frame"),
+    [
+        ("ngimu", "quaternion.csv", 1, 1, 1, "NWU"),
+        ("ximu3", "Quaternion.csv", 1, 1e-6, 1, "NWU"),
+        ("px4", "sample_vehicle_attitude_0.csv", 1, 1e-6, 4, "NED"),
+        ("xsens", "data_xsens.txt", 5, 0.02, 10, "NWU"),
+    ],
+)
+def test_inclination_agrees_with_the_device(
+    data_dir, device, reference, skipped, seconds, wxyz, frame
+):
+    folder = data_dir / "logs" / device
+    rows = table(run(*folder.iterdir(), "--frame", frame).stdout)
+    own = np.loadtxt((folder / reference).read_text().replace(",", " ").split("\n")[skipped:])
+    time = (own[:, 0] - (own[0, 0] if device == "xsens" else 0)) * seconds
+    theirs = attitudes(own[:, wxyz - 1 :])
+    theirs = theirs.inv() if device == "ngimu" else theirs
+    ours = attitudes(rows[np.searchsorted((rows[1:, 0] + rows[:-1, 0]) / 2, time)])
+    cosine = np.sum(ours.as_matrix()[:, 2] * theirs.as_matrix()[:, 2], axis=1)
+    assert np.degrees(np.sqrt(np.mean(np.arccos(cosine.clip(-1, 1)) ** 2))) < 4
+
+
+def test_files_hold_the_table_and_a_plot_whose_title_is_plain_text(log):
+    csv, image = log.with_name("out.csv"), log.with_name("out.png")
+    assert run(log, "-o", csv, "--plot", image).stdout == ""
+    assert csv.read_text() == run(log).stdout
+    assert image.read_bytes().startswith(b"\x89PNG")
+    assert set(log.parent.iterdir()) == {log, csv, image}
+
+
+def test_a_long_plot_keeps_its_spikes():
+    columns = dict.fromkeys(track.COLUMNS, np.ones(100_000)) | {"time_s": np.arange(100_000.0)}
+    columns["roll_deg"] = np.where(columns["time_s"] == 54_321, 90.0, 0.0)
+    drawn = plot.draw(columns, "").axes[0].lines[0].get_ydata()
+    assert len(drawn) < 10_000
+    assert drawn.max() == 90
+
+
+@pytest.mark.parametrize("option", ["-o", "--plot"])
+@pytest.mark.parametrize("link", [None, os.symlink, os.link])
+def test_an_input_is_never_overwritten(log, option, link):
+    before, target = log.read_bytes(), log
+    if link:
+        link(log, target := log.with_name("alias.png"))
+    result = run(log, option, target)
+    assert result.exit_code == 1
+    assert "overwrite the input" in result.stderr
+    assert log.read_bytes() == before
+
+
+def test_a_failed_write_changes_no_file(tmp_path):
+    def fail(file):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    first = tmp_path / "first.csv"
+    first.write_text("old")
+    with pytest.raises(ClickException, match=r"second\.png: No space"):
+        write_all({first: lambda file: file.write(b"new"), tmp_path / "second.png": fail})
+    assert list(tmp_path.iterdir()) == [first]
+    assert first.read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("absent.csv", "absent.csv: No such file"),
+        ("--gyro-unit knots", "unknown gyro unit"),
+        ("--columns gyro=p,q,r", "no files have the three columns"),
+        ("--columns gyro", "as in gyro=p,q,r"),
+        ("-o absent/out.csv", "folder does not exist"),
+        ("-o out.png --plot out.png", "the other output"),
+        ("--plot out.doc", "png, svg"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_no_output(log, monkeypatch, arguments, cause):
+    monkeypatch.chdir(log.parent)
+    result = run(log, *arguments.split())
+    assert result.exit_code != 0
+    assert cause in result.stderr
+    assert not result.stdout
+    assert list(log.parent.iterdir()) == [log]
+
+
+def test_the_entry_point_offers_both_commands(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--help"])
+    assert {"estimate", "convert"} <= set(capsys.readouterr().out.split())
+
+
+def test_without_the_extra_the_package_imports_and_says_what_to_install():
+    script = (
+        "import sys\n"
+        "for name in 'click tqdm polars charset_normalizer matplotlib'.split():\n"
+        "    sys.modules[name] = None\n"
+        "import rotjax.cli\n"
+        "try: rotjax.read_log('log.csv')\n"
+        "except ImportError as error: print(error)\n"
+        "rotjax.cli.main()"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "pip install 'rotjax[cli]'" in result.stdout
+    assert "pip install 'rotjax[cli]'" in result.stderr
+    assert "Traceback" not in result.stderr
