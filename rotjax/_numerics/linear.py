@@ -60,22 +60,22 @@ def conjugate_gradients(
     """x with multiply(x) = target, for a positive definite operator, to a relative tolerance."""
     size = jnp.abs(target).max()
     size = jnp.where(size == 0, 1, size)  # keeps the squares of a tiny target from underflowing
-    rest = target / size
-    direction = precondition(rest)
-    first = (rest * direction).sum()
+
+    # The preconditioner appears once, at the top of the loop, since it is slow to compile.
+    def advance(state: tuple) -> tuple:
+        x, rest, direction, previous, first, steps = state
+        guess = precondition(rest)
+        energy = (rest * guess).sum()
+        direction = guess + energy / previous * direction
+        image = multiply(direction)
+        length = energy / jnp.where(energy == 0, 1, (direction * image).sum())
+        first = jnp.where(steps == 0, energy, first)
+        return x + length * direction, rest - length * image, direction, energy, first, steps + 1
 
     def unfinished(state: tuple) -> Array:
-        *_, energy, steps = state
+        *_, energy, first, steps = state
         return (energy > tolerance**2 * first) & (steps < max_steps)
 
-    def advance(state: tuple) -> tuple:
-        x, rest, direction, energy, steps = state
-        image = multiply(direction)
-        length = energy / (direction * image).sum()
-        rest = rest - length * image
-        guess = precondition(rest)
-        left = (rest * guess).sum()
-        return x + length * direction, rest, guess + left / energy * direction, left, steps + 1
-
-    start = jnp.zeros_like(rest), rest, direction, first, jnp.int32(0)
+    zero, one = jnp.zeros_like(target), jnp.ones_like(size)
+    start = zero, target / size, zero, one, 0 * one, jnp.int32(0)
     return size * lax.while_loop(unfinished, advance, start)[0]

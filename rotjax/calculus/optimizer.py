@@ -62,7 +62,8 @@ def on_manifold(
         if value_fn is not None:
             extra["value_fn"] = _of_position(value_fn, params, position)
         before = _with_stored_gradient(state.inner, lambda: gradient)
-        steps, after = inner.update(gradient, before, position, **extra)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its step counts with floats
+            steps, after = inner.update(gradient, before, position, **extra)
         changes = _map_with_leaves(_parameter_change, params, steps)
 
         def next_gradient() -> Any:

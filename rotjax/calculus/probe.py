@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,16 @@ from rotjax._numerics.checks import float_dtype
 from rotjax.calculus import differences
 from rotjax.calculus.autodiff import bind_others, in_chart
 from rotjax.calculus.stand_in import call_with_stand_ins, with_stand_ins
-from rotjax.calculus.tangent import flatten, is_group, map_elements, unflatten, zero_tangent
+from rotjax.calculus.tangent import (
+    flatten,
+    is_group,
+    map_elements,
+    retract,
+    unflatten,
+    zero_tangent,
+)
+
+_retract = jax.jit(retract, static_argnums=2)  # a check takes hundreds of steps
 
 
 def as_arrays(tree: Any, dtype: Any = np.float64) -> Any:
@@ -106,7 +116,7 @@ class Probe:
     def _moved(self, point: Any, step: Any) -> Any:
         def move(element: Any, change: Any) -> Any:
             if is_group(element) and self.wrt != "params":
-                return element.retract(change, self.wrt)
+                return _retract(element, change, self.wrt)
             return jax.tree.map(lambda x, dx: x + dx, element, change)
 
         return map_elements(move, point, unflatten(step, self.coordinates))
@@ -165,9 +175,13 @@ class Probe:
         nudges *= np.maximum(np.abs(values), self.lengths()[:, 0])
         dtype = float_dtype(*jax.tree.leaves(self.point))
         steps = np.concatenate([np.zeros_like(nudges[:1]), nudges]).astype(dtype)
-        for mode in (jax.jacrev, jax.jacfwd):
+
+        def looped(function: Callable) -> Callable:  # for an f that branches on values
+            return lambda steps: [function(step) for step in steps]
+
+        for mode, each in itertools.product((jax.jacrev, jax.jacfwd), (jax.vmap, looped)):
             try:
-                exact, *nearby = (np.asarray(mode(self.traced_value)(s), float) for s in steps)
+                exact, *nearby = np.asarray(each(mode(self.traced_value))(steps), float)
             except Exception:  # untraceable code fails in ways of its own
                 continue
             with np.errstate(invalid="ignore"):

@@ -110,6 +110,11 @@ def _average_batch(
     return batched(relative, weights)
 
 
+def _turned(q: Array, turns: Array) -> Array:
+    """q after small turns in the world frame: Exp to second order, and far quicker to compile."""
+    return quaternion.renormalize(quaternion.multiply(small.join([2, *small.split(turns)]), q))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Problem:
@@ -139,7 +144,7 @@ class _Problem:
         return self.weights * losses.influence(self.loss, self.squares(q) / 2, scale)
 
     def solve(self, multiply: Callable, weights: Array, target: Array, tolerance: float) -> Array:
-        precondition = self.graph.preconditioner(weights, jnp.ones((), weights.dtype))
+        precondition = self.graph.preconditioner(weights)
         limit = 100 + 4 * len(target)
         return conjugate_gradients(multiply, precondition, target, tolerance, limit)
 
@@ -166,10 +171,13 @@ class _Problem:
         graph, q = self.graph, self.along_tree()
         misfits, weights = quaternion.to_matrix(self.misfits(q)), self.weights[:, None, None]
 
+        def product(a: Array, b: Array) -> Array:
+            return small.total(a[:, :, k, None] * b[:, None, k] for k in range(3))
+
         def multiply(flat: Array) -> Array:
             x = flat.reshape(-1, 3, 3)
-            gaps = weights * (small.matmul(x[graph.first], misfits) - x[graph.second])
-            forces = graph.collect(small.matmul(gaps, misfits.mT), -gaps)
+            gaps = weights * (product(x[graph.first], misfits) - x[graph.second])
+            forces = graph.collect(product(gaps, misfits.mT), -gaps)
             return forces.at[0].add(x[0]).reshape(-1, 9)
 
         one = jnp.broadcast_to(jnp.eye(3, dtype=q.dtype).reshape(1, 9), (len(q), 9))
@@ -197,12 +205,12 @@ class _Problem:
             ceiling = before + 16 * jnp.sqrt(floor * before) + floor
 
             def overshoots(length: Array) -> Array:
-                after = self.objective(quaternion.retract_left(q, length * turns), scale)
+                after = self.objective(_turned(q, length * turns), scale)
                 return (after > ceiling) & (length > eps)
 
             length = lax.while_loop(overshoots, lambda x: x / 2, jnp.ones((), q.dtype))
             moving = (descent * turns).sum() > eps ** (4 / 3) * before + floor
-            return quaternion.retract_left(q, length * turns), steps + 1, ~moving & (doublings == 0)
+            return _turned(q, length * turns), steps + 1, ~moving & (doublings == 0)
 
         start = q, jnp.int32(0), jnp.zeros((), bool)
         return lax.while_loop(lambda state: ~state[2] & (state[1] < max_steps), advance, start)
@@ -214,7 +222,7 @@ class _Problem:
 
         def objective(turns: Array) -> Array:
             springs = (turns[0] ** 2).sum() + jnp.where(connected, 0, (turns**2).sum())
-            return self.objective(quaternion.retract_left(q, turns), self.scale) + springs / 2
+            return self.objective(_turned(q, turns), self.scale) + springs / 2
 
         def solve(hessian: Callable, target: Array) -> Array:
             return lax.custom_linear_solve(
@@ -224,4 +232,4 @@ class _Problem:
         turns = lax.custom_root(
             jax.grad(objective), jnp.zeros_like(q[:, 1:]), lambda _, x: x, solve
         )
-        return quaternion.positive(quaternion.retract_left(q, turns))
+        return quaternion.positive(_turned(q, turns))

@@ -3,6 +3,7 @@
 The structure is worked out on the host from the edges alone; weights may be traced.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,22 +36,26 @@ class Graph(NamedTuple):
         total = jax.ops.segment_sum(at_first, self.first, len(self.parent))
         return total.at[self.second].add(at_second)
 
-    def preconditioner(self, weights: Array, anchor: Array) -> Callable[[Array], Array]:
-        """An approximate inverse of the Laplacian with a spring of stiffness `anchor` at the root.
+    def preconditioner(self, weights: Array) -> Callable[[Array], Array]:
+        """An approximate inverse of the Laplacian with a spring of unit stiffness at the root.
 
         It lets every cluster of every level move as one, against the edges that leave it. Long
         chains then take about √N conjugate-gradient steps in place of N.
         """
         sizes = [*map(len, self.clusters), 1]
-        first, second, root = self.first, self.second, jnp.int32(0)
-        compliances = []
-        for level, size in enumerate(sizes):
-            leaving = jnp.where(first == second, 0, weights)
-            stiffness = jax.ops.segment_sum(leaving, first, size).at[second].add(leaving)
-            stiffness = stiffness.at[root].add(anchor)
-            compliances.append(1 / jnp.where(stiffness > 0, stiffness, 1)[:, None])
-            if level < len(self.clusters):
-                first, second, root = (self.clusters[level][x] for x in (first, second, root))
+        starts = [0, *itertools.accumulate(sizes)]
+        above = jnp.concatenate([x + at for x, at in zip(self.clusters, starts[1:], strict=False)])
+
+        def climb(state: tuple, _: None) -> tuple[tuple, None]:
+            stiffness, ends = state
+            leaving = jnp.where(ends[0] == ends[1], 0, weights)
+            stiffness = stiffness.at[ends].add(leaving[None])
+            return (stiffness, above[ends]), None
+
+        start = jnp.zeros(starts[-1], weights.dtype), jnp.stack([self.first, self.second])
+        (stiffness, _), _ = lax.scan(climb, start, length=len(self.clusters))
+        stiffness = stiffness.at[np.array(starts[:-1])].add(1)  # the root is in each first cluster
+        compliances = jnp.split(1 / jnp.where(stiffness > 0, stiffness, 1)[:, None], starts[1:-1])
 
         def apply(force: Array, level: int = 0) -> Array:
             own = compliances[level] * force
