@@ -30,8 +30,8 @@ def estimate_track(
 ) -> Track:
     """The (T,) columns named in COLUMNS. `advance` is told of the rows done."""
     length = len(log.time)
-    # Equal chunks compile once and bound the memory. The smoother needs the whole log.
-    size = length if smooth else min(length, _CHUNK)
+    # One chunk size bounds memory and compilations. The smoother needs the whole log.
+    size = length if smooth else _CHUNK
     table = np.empty((len(COLUMNS) - 1, length))
     state = None
     with jax.enable_x64(True):

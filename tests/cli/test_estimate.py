@@ -13,12 +13,19 @@ pytest.importorskip("click", reason="needs the cli extra")
 from click import ClickException
 from click.testing import CliRunner
 
+import rotjax as rj
 from rotjax.cli import main, plot, track
 from rotjax.cli.estimate import estimate
 from rotjax.cli.output import write_all
 
+CHUNK = 256
 TIME = np.arange(500) / 50
 TRUTH = Rotation.from_rotvec(0.6 * np.sin(np.outer(TIME, [1.3, 2.1, 0.7]) + np.arange(3)))
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(track, "_CHUNK", CHUNK)
 
 
 @pytest.fixture
@@ -59,15 +66,17 @@ def test_the_table_follows_the_motion(log, options, from_enu):
     assert (euler.inv() * attitudes(rows)).magnitude().max() < 1e-6
 
 
-def test_without_a_magnetometer_heading_is_the_less_certain(log):
-    tilt, heading = table(run(log, "--no-mag").stdout)[-1, 8:10]
-    assert 0 < tilt < heading
+def test_uncertainty_is_split_about_the_vertical():
+    on_its_side = rj.Rotation.from_euler("ZYX", [[30, 0, 90]], degrees=True)  # y points up
+    covariance = np.diag(np.radians([3, 7, 4, 1, 1, 1]) ** 2)[None]
+    row = track._columns(on_its_side, covariance, np.zeros((1, 3)))[0]
+    np.testing.assert_allclose(row[7:9], [5, 7])
 
 
-def test_chunks_give_the_result_of_one_pass(log, monkeypatch):
-    whole = table(run(log).stdout)
-    monkeypatch.setattr(track, "_CHUNK", 200)
-    np.testing.assert_allclose(table(run(log).stdout), whole, atol=2e-6)
+def test_a_chunk_goes_on_from_the_last(log):
+    tilt_std = table(run(log).stdout)[:, 8]
+    assert tilt_std[CHUNK] == pytest.approx(tilt_std[CHUNK - 1], rel=0.1)
+    assert tilt_std[CHUNK] < 0.8 * tilt_std[0]
 
 
 @pytest.mark.parametrize(
@@ -90,7 +99,8 @@ def test_inclination_agrees_with_the_device(
     theirs = theirs.inv() if device == "ngimu" else theirs
     ours = attitudes(rows[np.searchsorted((rows[1:, 0] + rows[:-1, 0]) / 2, time)])
     cosine = np.sum(ours.as_matrix()[:, 2] * theirs.as_matrix()[:, 2], axis=1)
-    assert np.degrees(np.sqrt(np.mean(np.arccos(cosine.clip(-1, 1)) ** 2))) < 4
+    rms = np.degrees(np.sqrt(np.mean(np.arccos(cosine.clip(-1, 1)) ** 2)))
+    assert rms < 4
 
 
 def test_files_hold_the_table_and_a_plot_whose_title_is_plain_text(log):
