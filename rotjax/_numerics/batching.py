@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 
 T = TypeVar("T")
 
@@ -25,4 +26,12 @@ def over_batch(function: Callable[..., T], batch: tuple[int, ...], *args: Any) -
     def one(*leaves: Any) -> T:
         return over_batch(function, batch[1:], *structure.unflatten(leaves))
 
-    return jax.vmap(one, in_axes=axes, axis_size=batch[0])(*leaves)
+    mapped = jax.vmap(one, in_axes=axes, axis_size=batch[0])
+    layouts = [
+        jax.typeof(leaf).sharding for leaf, axis in zip(leaves, axes, strict=True) if axis == 0
+    ]
+    if split := next((layout for layout in layouts if layout.spec and layout.spec[0]), None):
+        # vmap of scan fails on an explicit mesh, so the compiler places the inside.
+        by_stream = NamedSharding(split.mesh, PartitionSpec(split.spec[0]))
+        mapped = auto_axes(mapped, out_sharding=by_stream)
+    return mapped(*leaves)

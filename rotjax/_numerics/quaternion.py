@@ -63,7 +63,7 @@ def log(q: Array) -> Array:
     # Halving the angle twice gives |v|·shrink = tan(θ/8), where one series covers every angle.
     halved = jnp.sqrt(w * w + v_squared) + sign * w
     shrink = 1 / (halved + jnp.sqrt(halved * halved + v_squared))
-    gain = 8 * sign * shrink * series.arctan_ratio(v_squared * shrink * shrink)
+    gain = 8 * sign * shrink * series.arctan_ratio(0, v_squared * shrink * shrink)
     return join([gain * component for component in v])
 
 

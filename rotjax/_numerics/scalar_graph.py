@@ -42,6 +42,15 @@ def keep_whole(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(on_whole_arrays)
 
 
+def inlinable(function: Callable[..., Any], static_argnums: int) -> Callable[..., Any]:
+    """The body of a `custom_jvp` that graphs may look into: autodiff gets it right too."""
+
+    def differentiable_as_written(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(differentiable_as_written, static_argnums=static_argnums)
+
+
 def splits(aval: Any) -> bool:
     """Whether an array of this type is held entry by entry."""
     return aval.size <= _LARGEST and isinstance(aval.dtype, np.dtype)
@@ -136,6 +145,10 @@ class Graph:
         name, params = eqn.primitive.name, eqn.params
         if name == "jit" and params["name"] != "on_whole_arrays":
             return self.inline(params["jaxpr"], args)
+        if name == "custom_jvp_call":
+            body = params["call_jaxpr"]
+            if [inner.params.get("name") for inner in body.eqns] == ["differentiable_as_written"]:
+                return self.inline(body, args)
         if not all(splits(var.aval) for var in (*eqn.invars, *eqn.outvars)):
             return self._unchanged(eqn, args)
         if name in REARRANGE:

@@ -109,6 +109,7 @@ REARRANGE: dict[str, Callable[[list[np.ndarray], Mapping[str, Any]], Any]] = {
     "transpose": lambda args, p: args[0].transpose(p["permutation"]),
     "rev": lambda args, p: np.flip(args[0], p["dimensions"]),
     "tile": lambda args, p: np.tile(args[0], p["reps"]),
+    "optimization_barrier": lambda args, p: args,
     "copy": lambda args, p: args[0],
     "reshape": lambda args, p: (
         args[0].transpose(p["dimensions"] or range(args[0].ndim)).reshape(p["new_sizes"])

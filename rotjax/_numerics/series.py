@@ -1,19 +1,45 @@
 """Even functions of an angle θ as power series in t = θ².
 
 A series has no 0/0 at zero, so its derivatives of every order are exact there. These reach past
-a half turn, which keeps the cancelling closed forms away from small angles altogether.
+a half turn, which keeps the cancelling closed forms away from small angles altogether. Each
+function belongs to a family that holds its derivative, so autodiff never enters a series.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-_SERIES_REACH = 10.0  # in θ²: just past a half turn
+from rotjax._numerics.scalar_graph import inlinable
+
+Family = Callable[[int, Array], Array]
+
+_REACH = 10.0  # in θ²: just past a half turn
 
 # 2π in three parts; the first is short, so that whole turns are removed without rounding.
 _TWO_PI_PARTS = (6.28125, 0.0019353071693331003, 1.0253376606378076e-11)
+
+
+def _family(slope: Family) -> Callable[[Family], Family]:
+    """Give a function of (order, t) its derivative in t."""
+
+    def decorate(function: Family) -> Family:
+        member = jax.custom_jvp(inlinable(function, static_argnums=0), nondiff_argnums=(0,))
+
+        @member.defjvp
+        def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            # Without the barrier XLA copies each series into every entry of a Hessian.
+            value, rate = lax.optimization_barrier(
+                (member(order, *primals), slope(order, *primals))
+            )
+            return value, rate * tangents[0]
+
+        return functools.wraps(function)(member)
+
+    return decorate
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -23,46 +49,64 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return result + coefficients[0]
 
 
-def _stumpff_series(order: int, t: Array, reach: float) -> Array:
-    """Σ (−t)^k / (2k + order)!, with the terms that matter to two derivatives for t ≤ reach."""
-    negligible = float(jnp.finfo(t.dtype).eps) / 8 / math.factorial(order)
+def _series(coefficient: Callable[[int], float], t: Array, reach: float = _REACH) -> Array:
+    """Σ coefficient(k)·(−t)^k, with the terms that matter for t ≤ reach."""
+    negligible = float(jnp.finfo(t.dtype).eps) / 4 * coefficient(0)
     terms = 3
-    while terms**2 * reach ** (terms - 1) / math.factorial(2 * terms + order) > negligible:
+    while coefficient(terms) * reach**terms > negligible:
         terms += 1
-    return _polynomial([(-1) ** k / math.factorial(2 * k + order) for k in range(terms)], t)
+    return _polynomial([(-1) ** k * coefficient(k) for k in range(terms)], t)
 
 
-def half_angle(t: Array) -> tuple[Array, Array]:
-    """cos(θ/2) and sin(θ/2)/θ from t = θ², for any number of turns."""
-    far = t > _SERIES_REACH
-    angle = jnp.sqrt(jnp.where(far, t, _SERIES_REACH))
+def _far(t: Array) -> tuple[Array, Array]:
+    """Where t is beyond the series, and t kept there."""
+    return t > _REACH, jnp.where(t > _REACH, t, _REACH)
+
+
+@_family(slope=lambda order, t: -half_cosine(order + 1, t) / 4)
+def half_cosine(order: int, t: Array) -> Array:
+    """(−4 d/dt)^order cos(θ/2), for any number of turns. Order 1 is sin(θ/2)/θ."""
+
+    def coefficient(k: int) -> float:
+        return math.perm(k + order, order) / math.factorial(2 * (k + order)) / 4**k
+
+    far, far_t = _far(t)
+    if order > 1:
+        lower, lowest = half_cosine(order - 1, t), half_cosine(order - 2, t)
+        recurrence = ((4 * order - 6) * lower - lowest) / far_t
+        return jnp.where(far, recurrence, _series(coefficient, jnp.where(far, 0, t)))
+    angle = jnp.sqrt(far_t)
     turns = jnp.round(angle * (0.5 / math.pi))
     rest = angle
     for part in _TWO_PI_PARTS:
         rest = rest - turns * part
-    rest = jnp.clip(rest, -4, 4)  # binds only where rounding has already lost the angle
-    sign = jnp.where(far, 1 - 2 * (turns - 2 * jnp.floor(turns / 2)), 1)
-    quarter = jnp.where(far, rest * rest, t) / 4
-    cosine = _stumpff_series(0, quarter, _SERIES_REACH / 4)
-    sinc = _stumpff_series(1, quarter, _SERIES_REACH / 4)
-    return sign * cosine, sinc * jnp.where(far, sign * rest / angle, 1) / 2
+    rest = jnp.clip(rest, -3.2, 3.2)  # binds only where rounding has already lost the angle
+    sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
+    gain = jnp.where(far, sign * rest / angle if order else sign, 1)
+    return gain * _series(coefficient, jnp.where(far, rest * rest, t))
 
 
+def half_angle(t: Array) -> tuple[Array, Array]:
+    """cos(θ/2) and sin(θ/2)/θ."""
+    return half_cosine(0, t), half_cosine(1, t)
+
+
+@_family(slope=lambda order, t: (order * stumpff(order + 2, t) - stumpff(order + 1, t)) / 2)
 def stumpff(order: int, t: Array) -> Array:
-    """Σ (−t)^k / (2k + order)! for t = θ² ≥ 0 and order ≥ 1.
+    """Σ (−t)^k / (2k + order)! for order ≥ 1.
 
     Order 1 is sin θ / θ, 2 is (1 − cos θ)/θ², 3 is (θ − sin θ)/θ³, and so on.
     """
     if order <= 2:
-        cosine, sine = half_angle(t)
-        return 2 * sine * (cosine if order == 1 else sine)
-    far = t > _SERIES_REACH
-    far_t = jnp.where(far, t, _SERIES_REACH)
+        return 2 * half_cosine(1, t) * half_cosine(order - 1, t)
+    far, far_t = _far(t)
     recurrence = (1 / math.factorial(order - 2) - stumpff(order - 2, t)) / far_t
-    return jnp.where(far, recurrence, _stumpff_series(order, jnp.where(far, 0, t), _SERIES_REACH))
+    near = _series(lambda k: 1 / math.factorial(2 * k + order), jnp.where(far, 0, t))
+    return jnp.where(far, recurrence, near)
 
 
-def arctan_ratio(t: Array) -> Array:
-    """arctan(u)/u from t = u², for |u| ≤ tan(π/8)."""
-    terms = 12 if t.dtype == jnp.float32 else 24
-    return _polynomial([(-1) ** k / (2 * k + 1) for k in range(terms)], t)
+@_family(slope=lambda order, t: -arctan_ratio(order + 1, t))
+def arctan_ratio(order: int, t: Array) -> Array:
+    """(−d/dt)^order of arctan(u)/u, from t = u², for |u| ≤ tan(π/8)."""
+    reach = math.tan(math.pi / 8) ** 2
+    return _series(lambda k: math.perm(k + order, order) / (2 * (k + order) + 1), t, reach)

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 def split(array: Array) -> list[Array]:
     """The components along the last axis."""
-    return [lax.index_in_dim(array, i, -1, keepdims=False) for i in range(array.shape[-1])]
+    return list(jnp.unstack(array, axis=-1))
 
 
 def split_together(*arrays: Array) -> list[list[Array]]:

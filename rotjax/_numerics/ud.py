@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from rotjax._numerics.scalar_graph import keep_whole
+from rotjax._numerics.small import total
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -46,6 +47,9 @@ def _loop(step: Callable[[Any, Any], Any], state: Any, indices: np.ndarray, size
 
 def product(a: Array, b: Array) -> Array:
     """a @ b, at full precision on every device."""
+    if a.ndim == b.ndim == 2 and len(b) > _UNROLLED_STATES:
+        # On a CPU this product would become a library call, which splits up a native loop.
+        return total(a[:, k, None] * b[None, k] for k in range(len(b)))
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

@@ -28,7 +28,7 @@ _NATIVE_LOOP_OPERATIONS = {
     *ELEMENTWISE,
     *REARRANGE,
     *REDUCTIONS,
-    *("jit", "cond", "scan", "add_any", "dot_general", "dynamic_slice", "optimization_barrier"),
+    *("jit", "cond", "scan", "add_any", "dot_general", "dynamic_slice", "custom_jvp_call"),
 }
 
 

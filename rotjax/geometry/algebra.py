@@ -50,5 +50,5 @@ def _jacobian_inv(v: Array) -> Array:
     t = small.dot(v, v)
     cosine, sine = series.half_angle(t)
     # (1 − (θ/2) cot(θ/2)) / θ², with the cancellation done inside the series.
-    outer = (series.stumpff(2, t / 4) - series.stumpff(3, t / 4)) / (8 * sine)
+    outer = series.half_cosine(2, t) / (2 * sine)
     return small.eye_plus_cross(cosine / (2 * sine), -0.5, outer, v)
