@@ -137,7 +137,8 @@ def _fit_rate(arms: Array, speeds: Array, weights: Array) -> RateFit:
 
 def _usable_rows(weights: Values, **vectors: Values) -> list[Array]:
     """The weights and then the vectors, broadcast, and all zero in each row that holds a NaN."""
-    weight, *rows = broadcast(weights=(weights, ()), **{k: (v, (3,)) for k, v in vectors.items()})
+    arguments = {name: (vector, (3,)) for name, vector in vectors.items()}
+    weight, *rows = broadcast(timed=(), weights=(weights, ()), **arguments)
     if not weight.ndim:
         raise ValueError(f"{next(iter(vectors))} must have shape (..., N, 3), got (3,)")
     missing = jnp.isnan(weight) | jnp.isnan(jnp.concatenate(rows, -1)).any(-1)

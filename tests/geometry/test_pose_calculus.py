@@ -26,7 +26,7 @@ def test_autodiff_and_the_checker_agree_with_the_closed_form():
     claimed = point_jacobian(POINTS[0])
     with jax.disable_jit():  # quicker than compiling for one call
         assert_close(rj.jacobian(moved)(POSE), claimed)
-        report = rj.check_jacobian(moved, claimed, POSE)
+    report = rj.check_jacobian(moved, claimed, POSE)
     assert report.ok and report.autodiff == "agrees"
 
 
