@@ -64,7 +64,8 @@ def _isolated_eigenvector(rows: Sequence[Parts]) -> tuple[list[Array], Array]:
 def _frame(axis: Parts) -> Array:
     """A quaternion that takes the x axis to a unit vector."""
     x, y, z = axis
-    ahead, behind = (1 + x, 0, -z, y), (y, z, 0, 1 - x)
+    zero = jnp.zeros_like(x)
+    ahead, behind = (1 + x, zero, -z, y), (y, z, zero, 1 - x)
     return join([jnp.where(x < 0, b, a) for a, b in zip(ahead, behind, strict=True)])
 
 

@@ -70,9 +70,11 @@ def _covariance(scatter: Array, size: Array, to_body: Array, observable: Array) 
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = split_matrix(scatter)
     blind = (~observable).astype(size.dtype)
     xx, yy, zz = xx + blind, yy + blind, zz + blind
-    information = join_matrix([[yy + zz, -xy, -xz], [-xy, xx + zz, -yz], [-xz, -yz, xx + yy]])
-    inverse = split_matrix(small.inverse3(information))
-    turn = split_matrix(quaternion.to_matrix(to_body))
+    information = [[yy + zz, -xy, -xz], [-xy, xx + zz, -yz], [-xz, -yz, xx + yy]]
+    # The barriers keep XLA from working out these shared terms again for every entry.
+    inverse = split_matrix(small.inverse3(join_matrix(lax.optimization_barrier(information))))
+    to_body = small.join(lax.optimization_barrier(split(to_body)))
+    turn = lax.optimization_barrier(split_matrix(quaternion.to_matrix(to_body)))
     half = [[dot_parts(row, column) for column in inverse] for row in turn]
     gain, infinite = 1 / size, jnp.full_like(size, jnp.inf)
 

@@ -122,7 +122,9 @@ def _quantities(value: Callable, *example: Any) -> dict[str, Callable]:
     return {"value": value, **first, **({"second derivative": second} if second else {})}
 
 
-def _faults(samples: dict[str, np.ndarray], steps: np.ndarray, eps: float) -> Iterator[tuple]:
+def _faults(
+    samples: dict[str, np.ndarray], steps: np.ndarray, eps: float
+) -> Iterator[tuple[str, str]]:
     """What is amiss at one point, from every quantity's samples at the centre, ahead and behind."""
     values, gradients, *_ = (np.asarray(sample, float) for sample in samples.values())
     sound = True

@@ -114,7 +114,7 @@ def _readings(point: Any) -> list[Rotation]:
     shape = getattr(point, "shape", ())
     if is_group(point) or shape[-1:] not in ((3,), (4,)):
         return []
-    if shape[-1] == 4:
+    if shape[-1:] == (4,):
         return [Quaternion(point)]
     return [RotationVector(point), Gibbs(point), MRP(point), EulerAngles(point, "ZYX")]
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from rotjax._numerics import small
 from rotjax.calculus.autodiff import call_at
-from rotjax.calculus.tangent import zero_tangent
+from rotjax.calculus.tangent import same_structure, zero_tangent
 from rotjax.geometry.rotation import Rotation
 
 if TYPE_CHECKING:
@@ -94,12 +94,13 @@ def _map_with_leaves(function: Callable[[Any, Array], Array], params: Any, tree:
     """`tree` with function(rotation, leaf) in place of the leaf of each rotation of `params`."""
     leaves = zip(_elements(params), jax.tree.leaves(tree), strict=True)
     mapped = [function(x, leaf) if _is_rotation(x) else leaf for x, leaf in leaves]
-    return jax.tree.structure(params).unflatten(mapped)
+    return jax.tree.unflatten(jax.tree.structure(params), mapped)
 
 
 def _position(params: Any, travelled: list[Array | None]) -> Any:
     pairs = zip(jax.tree.leaves(params), travelled, strict=True)
-    return jax.tree.structure(params).unflatten(x if sum_ is None else sum_ for x, sum_ in pairs)
+    leaves = [leaf if so_far is None else so_far for leaf, so_far in pairs]
+    return jax.tree.unflatten(jax.tree.structure(params), leaves)
 
 
 def _parameter_change(rotation: Rotation, step: Array) -> Array:
@@ -107,7 +108,7 @@ def _parameter_change(rotation: Rotation, step: Array) -> Array:
 
 
 def _tangent_gradient(params: Any, gradient: Any) -> Any:
-    if jax.tree.structure(gradient) != jax.tree.structure(params):
+    if not same_structure(gradient, params):
         raise TypeError(
             "on_manifold takes the output of jax.grad, with the structure of params, not that of "
             f"rotjax.grad; got {jax.tree.structure(gradient)} for {jax.tree.structure(params)}"
@@ -130,12 +131,12 @@ def _pull_back(rotation: Rotation, gradient: Array) -> Array:
 
 
 def _of_position(value_fn: Callable[..., Array], params: Any, position: Any) -> Callable:
-    outline = jax.tree.structure(params, is_leaf=_is_rotation)
+    rebuild = functools.partial(jax.tree.unflatten, jax.tree.structure(params, _is_rotation))
 
     @functools.wraps(value_fn)  # optax reads the signature to pass on keywords
     def wrapped(trial: Any, **data: Any) -> Array:
         steps = jax.tree.leaves(jax.tree.map(jnp.subtract, trial, position))
-        return call_at(lambda xs: value_fn(outline.unflatten(xs), **data), _elements(params), steps)
+        return call_at(lambda xs: value_fn(rebuild(xs), **data), _elements(params), steps)
 
     return wrapped
 

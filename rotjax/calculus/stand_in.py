@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import jax
 from jax import Array
 
+from rotjax.calculus.tangent import same_structure
 from rotjax.geometry.euler import EulerAngles
 from rotjax.geometry.gibbs import Gibbs
 from rotjax.geometry.rotation import Rotation
@@ -23,7 +24,9 @@ class _StandIn:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
-            cls, lambda r: ([r.wxyz], r.options), lambda options, leaves: cls.hold(*leaves, options)
+            cls,
+            lambda r: ([r.wxyz], r.options),
+            lambda options, leaves: cls.hold(leaves[0], options),
         )
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -87,6 +90,6 @@ def call_with_stand_ins(function: Callable[[Any], Any], tree: Any) -> Any:
     except (TypeError, ValueError):
         # Stacking or branching between a stand-in and its ordinary type mixes two structures.
         ordinary = without_stand_ins(tree)
-        if jax.tree.structure(ordinary) == jax.tree.structure(tree):
+        if same_structure(ordinary, tree):
             raise
     return function(ordinary)

@@ -23,6 +23,11 @@ def is_group(node: Any) -> bool:
     return isinstance(node, Group)
 
 
+def same_structure(a: Any, b: Any) -> bool:
+    """Whether two pytrees differ in their leaves alone."""
+    return len({jax.tree.structure(a), jax.tree.structure(b)}) == 1
+
+
 def map_elements(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """`jax.tree.map` that stops at the rotations and poses of `tree`."""
     return jax.tree.map(function, tree, *others, is_leaf=is_group)
@@ -72,10 +77,11 @@ def unflatten(vector: Any, like: Any) -> Any:
     """The inverse of `flatten`, in the shapes and dtypes of `like`. NumPy vectors stay NumPy."""
     leaves, structure = jax.tree.flatten(like)
     ends = itertools.accumulate(leaf.size for leaf in leaves)
-    return structure.unflatten(
+    pieces = [
         vector[end - leaf.size : end].reshape(leaf.shape).astype(leaf.dtype)
         for leaf, end in zip(leaves, ends, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(structure, pieces)
 
 
 def _array_pair(name: str, value: Any, other_name: str, other: Any) -> list[jax.Array]:

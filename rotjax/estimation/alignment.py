@@ -41,7 +41,10 @@ class PoseFit(NamedTuple):
         """The pose's rotation."""
         return self.pose.rotation
 
-    attitude = rotation
+    @property
+    def attitude(self) -> Rotation:
+        """The pose's rotation, under the name that `wahba` gives it."""
+        return self.pose.rotation
 
     @property
     def translation(self) -> Float[Array, "... 3"]:

@@ -94,9 +94,11 @@ def _average_batch(
         weights = jnp.where(missing | jnp.isnan(weights), 0, weights)
         size = procrustes.peak([weights.max()])
         problem = _Problem(graph, measured, nan_where(bad, weights / size), scale, loss)
-        fixed = lax.stop_gradient(problem)
-        q, steps, settled = fixed.refine(fixed.chordal_start(), max_steps)
         connected = graph.holds_together(weights > 0)
+        # A graph that falls apart gets no answer, but its solves must still come to an end.
+        solvable = jnp.where(connected, problem.weights, 1)
+        fixed = lax.stop_gradient(dataclasses.replace(problem, weights=solvable))
+        q, steps, settled = fixed.refine(fixed.chordal_start(), max_steps)
         q = problem.follow_minimum(quaternion.multiply(quaternion.conjugate(q[0]), q), connected)
         cost = size * (problem.weights * problem.squares(q)).sum()
         errors = jnp.where(missing, 0, quaternion.angle(problem.misfits(q)))
@@ -104,6 +106,7 @@ def _average_batch(
         value = Quaternion(nan_where(status >= int(SolverStatus.RANK_DEFICIENT), q))
         return AveragedRotations(value, cost, errors, status, steps), bad, ~connected
 
+    graph = lax.optimization_barrier(graph)  # or XLA would fold large constant edges, slowly
     batched: Callable[..., Any] = average
     for _ in relative.shape[:-1]:
         batched = jax.vmap(batched)
@@ -148,6 +151,18 @@ class _Problem:
         limit = 100 + 4 * len(target)
         return conjugate_gradients(multiply, precondition, target, tolerance, limit)
 
+    def relax(self, weights: Array, misfits: Array) -> tuple[Array, Array]:
+        """The turns that best cancel misfit vectors (E, 3) to first order, and the pull behind."""
+
+        def pull(gaps: Array) -> Array:
+            return self.graph.collect(weights[:, None] * gaps, -weights[:, None] * gaps)
+
+        def laplacian(turns: Array) -> Array:
+            return pull(self.graph.difference(turns)).at[0].add(turns[0])
+
+        descent = -pull(misfits)
+        return self.solve(laplacian, weights, descent, 0.01), descent
+
     def along_tree(self) -> Array:
         """The attitudes that satisfy the spanning tree's edges, by doubling each node's reach."""
         graph = self.graph
@@ -165,10 +180,16 @@ class _Problem:
     def chordal_start(self) -> Array:
         """The rotations nearest to the matrices that minimise the cost without constraints.
 
-        They are sought as corrections X to the tree's attitudes, with X_i·misfit ≈ X_j. That
-        system resembles the Laplacian, and so shares its preconditioner.
+        They are sought as corrections X to rough attitudes, with X_i·misfit ≈ X_j. While misfits
+        are small that system resembles the Laplacian, and so shares its preconditioner.
         """
-        graph, q = self.graph, self.along_tree()
+
+        def spread(q: Array, _: None) -> tuple[Array, None]:
+            # A tree leaves the drift of each long loop on the one edge that closes it.
+            turns, _descent = self.relax(self.weights, quaternion.log(self.misfits(q)))
+            return _turned(q, turns), None
+
+        graph, (q, _) = self.graph, lax.scan(spread, self.along_tree(), length=3)
         misfits, weights = quaternion.to_matrix(self.misfits(q)), self.weights[:, None, None]
 
         def product(a: Array, b: Array) -> Array:
@@ -181,26 +202,21 @@ class _Problem:
             return forces.at[0].add(x[0]).reshape(-1, 9)
 
         one = jnp.broadcast_to(jnp.eye(3, dtype=q.dtype).reshape(1, 9), (len(q), 9))
-        x = one + self.solve(multiply, self.weights, (-multiply(one)).at[0].add(one[0]), 1e-4)
+        # Noise makes X fade with distance from node 0; a faint pull everywhere keeps it in sight.
+        pull = (one * (0.1 / len(q))).at[0].add(one[0])
+        x = self.solve(multiply, self.weights, pull, 1e-4)
         return quaternion.multiply(procrustes.nearest(x.reshape(-1, 3, 3)), q)
 
     def refine(self, q: Array, max_steps: int) -> tuple[Array, Array, Array]:
         """Reweighted Gauss-Newton steps: the attitudes, the steps, and whether they settled."""
-        graph, eps = self.graph, float(jnp.finfo(q.dtype).eps)
+        eps = float(jnp.finfo(q.dtype).eps)
 
         def advance(state: tuple) -> tuple:
             q, steps, _ = state
             doublings = jnp.maximum((_ANNEALING_STEPS if self.loss else 0) - steps, 0)
             scale = self.scale * (1 << doublings).astype(q.dtype)
-            weights, misfits = self.stiffness(q, scale)[:, None], self.misfits(q)
-            torques = 2 * weights * misfits[:, :1] * misfits[:, 1:]
-
-            def laplacian(turns: Array) -> Array:
-                tensions = weights * graph.difference(turns)
-                return graph.collect(tensions, -tensions).at[0].add(turns[0])
-
-            descent = graph.collect(-torques, torques)
-            turns = self.solve(laplacian, weights[:, 0], descent, 0.01)
+            weights, misfits = self.stiffness(q, scale), self.misfits(q)
+            turns, descent = self.relax(weights, 2 * misfits[:, :1] * misfits[:, 1:])
             before, floor = self.objective(q, scale), 4 * eps**2 * weights.sum()
             ceiling = before + 16 * jnp.sqrt(floor * before) + floor
 

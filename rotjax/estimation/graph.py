@@ -144,7 +144,8 @@ def _clusters(first: np.ndarray, second: np.ndarray, count: int) -> list[np.ndar
         ends = np.stack([links.row[order], links.col[order]])
         best = np.zeros(count, int)
         np.maximum.at(best, ends.ravel(), np.tile(np.arange(len(order)), 2))
-        count, labels = csgraph.connected_components(_adjacency(*ends[:, best], count), False)
+        chosen = _adjacency(ends[0, best], ends[1, best], count)
+        count, labels = csgraph.connected_components(chosen, directed=False)
         levels.append(labels)
         first, second = labels[first], labels[second]
     return levels
