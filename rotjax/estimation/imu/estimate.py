@@ -108,15 +108,24 @@ def estimate_attitude(
                 f"{name} has {readings.shape[-2]} rows but gyro has {gyro.shape[-2]}; "
                 "put NaN in the rows without a reading"
             )
-    if state is not None:
-        check_type("state", state, ImuState)
-        if smooth:
-            raise ValueError("smooth=True needs the whole recording, so it takes no state")
-        if field is not None and not state._magnetic:
-            raise ValueError("state began without mag; begin with a mag of NaN to add one later")
-    steps = as_float("dt", dt, (), dtype)
+    if state is None:
+        state = _start(dtype, magnetic=mag is not None)
+    elif smooth:
+        raise ValueError("smooth=True needs the whole recording, so it takes no state")
+    check_type("state", state, ImuState)
+    if mag is not None and not state._magnetic:
+        raise ValueError("state began without mag; begin with a mag of NaN to add one later")
+    if (kept := state._carry.tilt.age.dtype) != dtype:
+        raise TypeError(f"state is {kept} but the readings are {dtype}")
+    world = Quaternion(np.array((_FROM_ENU if state._magnetic else _FROM_Z_UP)[frame], dtype))
+    rows = Row(
+        gyro,
+        accel,
+        np.zeros((1, 3), dtype) if field is None else field,
+        as_float("dt", dt, (), dtype),
+    )
     capacity = _steps_per_chunk(dt) if smooth and gyro.shape[-2] else None
-    track, faults = _compiled(gyro, accel, field, steps, state, frame, capacity)
+    track, faults = _compiled(state, rows, world, capacity)
     for message, found in faults.items():
         raise_if(found, message)
     return track
@@ -134,42 +143,32 @@ def _steps_per_chunk(dt: Values) -> int:
     return min(CHUNK, 16 * math.ceil((max(most, 0) + EARLY_STEPS + 1) / 16))
 
 
-@functools.partial(jax.jit, static_argnames=("frame", "capacity"))
+@functools.cache
+def _start(dtype: np.dtype, magnetic: bool) -> ImuState:
+    """On the host and outside the main program, which so serves first and later chunks alike."""
+    with jax.ensure_compile_time_eval():
+        start = Strapdown.start(dtype), Tilt.start(dtype), Heading.start(dtype, magnetic)
+    return jax.tree.map(np.asarray, ImuState(passes.Carry(*start), magnetic))
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
 def _compiled(
-    gyro: Array,
-    accel: Array,
-    mag: Array | None,
-    dt: Array,
-    state: ImuState | None,
-    frame: str,
-    capacity: int | None,
+    state: ImuState, rows: Row, world: Quaternion, capacity: int | None
 ) -> tuple[ImuTrack, dict[str, Array]]:
     """The track, smoothed if there is a `capacity`, and the wrong values found, by cause."""
-    dtype, magnetic = gyro.dtype, mag is not None if state is None else state._magnetic
-    readings = {
-        "gyro": gyro,
-        "accel": accel,
-        "mag": jnp.zeros((1, 3), dtype) if mag is None else mag,
-    }
+    readings = dict(zip(("gyro", "accel", "mag"), rows[:3], strict=True))
     shapes = {name: x.shape[:-1] for name, x in readings.items()}
-    *batch, length = common_batch(**shapes, dt=dt.shape, state=(*(state.shape if state else ()), 1))
-    if length != gyro.shape[-2]:
-        raise ValueError(f"dt has {length} rows but gyro has {gyro.shape[-2]}")
-    faults = {"dt must be finite and not negative": bad_step(dt)}
+    *batch, length = common_batch(**shapes, dt=rows.dt.shape, state=(*state.shape, 1))
+    if length != rows.gyro.shape[-2]:
+        raise ValueError(f"dt has {length} rows but gyro has {rows.gyro.shape[-2]}")
+    faults = {"dt must be finite and not negative": bad_step(rows.dt)}
     for name, x in readings.items():
         faults[f"{name} must not be infinite; NaN marks a missing reading"] = jnp.isinf(x).any(-1)
-    if state is None:
-        strength = jnp.nanmean(small.norm(accel), axis=-1, keepdims=True)
-        faults["accel is about 1, so it seems to be in g; give m/s²"] = jnp.abs(strength - 1) < 0.3
-        start = Strapdown.start(dtype), Tilt.start(dtype), Heading.start(dtype, magnetic)
-        state = ImuState(passes.Carry(*start), magnetic)
-    elif state._carry.tilt.age.dtype != dtype:
-        raise TypeError(f"state is {state._carry.tilt.age.dtype} but the readings are {dtype}")
+    faults["accel is about 1, so it seems to be in g; give m/s²"] = _seems_in_g(rows.accel, state)
 
-    world = Quaternion(np.array((_FROM_ENU if magnetic else _FROM_Z_UP)[frame], dtype))
     rank = len(batch) + 1
     vectors = [pad_leading(x, x.ndim - 1, rank) for x in readings.values()]
-    rows = Row(*vectors, pad_leading(dt, dt.ndim, rank))
+    rows = Row(*vectors, pad_leading(rows.dt, rows.dt.ndim, rank))
 
     def stream(carry: passes.Carry, rows: Row) -> tuple[passes.Carry, passes.Output]:
         if capacity is None:
@@ -184,10 +183,17 @@ def _compiled(
     track = ImuTrack(
         Quaternion(nan_where(spoiled, out.attitude.params)),
         *(out.bias, out.rest, out.disturbed, out.accelerating),
-        ImuState(carry, magnetic),
+        state._replace(_carry=carry),
         (out.blur, out.covariance),
     )
     return track, {message: found.any() for message, found in faults.items()}
+
+
+def _seems_in_g(accel: Array, state: ImuState) -> Array:
+    """Whether (..., 1) a recording opens with forces near 1, as no real one in m/s² does."""
+    strength = small.norm(accel[..., :CHUNK, :])
+    near_one = (jnp.abs(strength - 1) < 0.3).sum(axis=-1) > (strength > 3).sum(axis=-1)
+    return jnp.logical_and(*jnp.broadcast_arrays(near_one, ~state._carry.tilt.started))[..., None]
 
 
 @jax.jit

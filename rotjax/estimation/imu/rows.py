@@ -12,6 +12,7 @@ from rotjax.geometry.quaternion import Quaternion
 STEP = 0.0987  # s between Kalman steps; no common row length divides it, so rounding moves none
 EARLY_STEPS = 24  # at most this many are shorter, to align at once: the first row's, and then
 _EARLY_SHARE, _SHORTEST_STEP = 0.27, 0.00093  # this share of the time so far, or these seconds
+LONGEST_ROW = 0.5  # s; a longer one is a gap in the recording, which its readings do not cover
 _SHORT_ROW = 0.005  # s; within such a row all the sensors count as read at its middle
 _HOLD_TIME = 0.25  # s for which the last rate stands in for a missing gyro
 _ANGULAR_ACCELERATION = 10.0  # rad/s², of a hand, by which a held rate goes wrong
@@ -109,7 +110,8 @@ def integrate(before: Strapdown, mean: TiltMean, row: Row) -> Strapdown:
     coning = small.cross(before.last_turn, turn) / 12
     attitude = before.attitude @ Quaternion.exp(turn + coning)
     axes = attitude.as_matrix()
-    missed = _ANGULAR_ACCELERATION**2 * jnp.minimum(gyro_age, _HOLD_TIME) ** 3 * dt
+    unwatched = jnp.where(dt > LONGEST_ROW, _HOLD_TIME, jnp.minimum(gyro_age, _HOLD_TIME))
+    missed = _ANGULAR_ACCELERATION**2 * unwatched**3 * dt
 
     (accel, has_accel), (mag, has_mag) = _reading(row.accel), _reading(row.mag)
     doubt = jnp.maximum(dt - _SHORT_ROW, 0)

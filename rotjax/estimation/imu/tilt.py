@@ -15,7 +15,7 @@ from jax import Array
 from rotjax._numerics import quaternion, small, ud
 from rotjax.estimation import kalman
 from rotjax.estimation.imu.rest import FIRST_SECONDS, Stillness
-from rotjax.estimation.imu.rows import Sums, TiltMean, follow, ratio
+from rotjax.estimation.imu.rows import LONGEST_ROW, STEP, Sums, TiltMean, follow, ratio
 from rotjax.estimation.kalman import Belief, Innovation, Motion
 from rotjax.geometry.quaternion import Quaternion
 
@@ -31,7 +31,7 @@ _INITIAL_STD = np.concatenate(
     [
         [1.5] * 4,  # m and m/s
         [0.2, 0.2, 0.0],  # rad; yaw is the heading filter's
-        [0.02] * 3,  # rad/s
+        [0.05] * 3,  # rad/s: 5°/s is within two of these
         np.where(np.eye(3), 0.002, 0.004).ravel(),  # scale and alignment
         [0.3],  # rows
     ]
@@ -144,7 +144,7 @@ def step(tilt: Tilt, attitude: Quaternion, sums: Sums) -> tuple[Tilt, Prediction
     time = jnp.where(tilt.started, sums.time, 0)
     age = tilt.age + time
     aligning = age < _ALIGN_TIME
-    measuring = has_accel & ~aligning
+    measuring = has_accel & ~aligning & (time < LONGEST_ROW + STEP)
 
     gravity = jnp.array([0, 0, GRAVITY], time.dtype)
     force = jnp.where(has_accel, ratio(sums.force, sums.accel_time), gravity)

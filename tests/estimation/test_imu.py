@@ -1,0 +1,215 @@
+"""estimate_attitude on simulated motion with known truth, and on real recordings."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.io import loadmat
+from scipy.spatial.transform import Rotation as Scipy
+
+import rotjax as rj
+
+ROWS, FIELD = 6000, np.array([0, 20.0, -45])  # east, north, up
+DT = np.full(ROWS, 0.01)
+
+
+def recording(wobble=0.0, start=(0.0, 0, 0), dt=DT, seed=0):
+    """A body that wobbles about a starting attitude: its truth, and [gyro, accel, mag]."""
+    rng, time = np.random.default_rng(seed), np.concatenate([[0], np.cumsum(dt)])
+    path = Scipy.from_rotvec(start) * Scipy.from_rotvec(
+        wobble * np.sin(np.outer(time, [0.9, 0.5, 0.7]))
+    )
+    truth, length = path[1:], np.maximum(dt, 1e-4)[:, None]
+    gyro = (path[:-1].inv() * truth).as_rotvec() / length
+    clean = gyro, truth.inv().apply([0, 0, 9.81]), truth.inv().apply(FIELD)
+    noises = 1e-4 / length**0.5, 0.02, 0.3
+    return truth, [x + rng.normal(0, std, x.shape) for x, std in zip(clean, noises, strict=True)]
+
+
+def estimate(readings, dt=DT, **options):
+    track = rj.estimate_attitude(*(np.float32(x) for x in readings), dt=dt, **options)
+    assert track.attitude.dtype == track.bias.dtype == np.float32
+    return jax.tree.map(np.asarray, track)
+
+
+def degrees_off(track, truth):
+    """Total and inclination error by row."""
+    ours = Scipy.from_quat(np.array(track.attitude.params, float), scalar_first=True)
+    up = (ours * truth.inv()).apply([0, 0, 1])
+    return np.degrees([(ours * truth.inv()).magnitude(), np.arctan2(np.hypot(*up.T[:2]), up[:, 2])])
+
+
+def still(accel, mag):
+    return [np.tile(x, (ROWS, 1)) for x in ([0.0, 0, 0], accel, mag)]
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e3])
+def test_frames_and_magnetic_units_from_the_first_row(unit):
+    cases = [("NED", -1, 30), ("ENU", 1, 60), ("NWU", 1, -30)]
+    for frame, up, yaw in cases:
+        readings = still([0, 0, 9.81 * up], unit * np.array([17.3205, 10 * up, -45 * up]))
+        track = estimate(readings, frame=frame)
+        angles = track.attitude.as_euler("ZYX", degrees=True)
+        np.testing.assert_allclose(angles, np.tile([yaw, 0, 0], (ROWS, 1)), atol=0.01)
+        assert track.rest[300:].all()
+        assert not (
+            track.rest[:190].any() or track.magnetic_disturbance.any() or track.accelerating.any()
+        )
+
+
+@pytest.mark.parametrize("rate", [10, 100, 1000])
+@pytest.mark.parametrize("start", [(0.3, 0, 2), (np.pi, 0, 0)])
+def test_starts_in_motion_at_any_rate_and_finds_a_large_bias(rate, start):
+    rows = ROWS * (5 if rate == 1000 else 1)
+    dt = np.random.default_rng(1).uniform(0.5, 1.5, rows) / rate
+    dt[::50] = 0
+    truth, readings = recording(0.8, start, dt)
+    bias = np.radians([3, -3, 2.6])
+    readings[0] += bias
+    readings[2][np.arange(rows) % 4 > 0] = readings[1][5::17] = np.nan
+    state = None
+    for chunk in np.split(np.arange(rows), rows // ROWS):
+        track = estimate([x[chunk] for x in readings], dt[chunk], state=state)
+        state = track.final
+    total, inclination = degrees_off(track, truth[-ROWS:])[:, -500:].max(axis=1)
+    assert inclination < 0.5
+    assert total < 2
+    assert np.degrees(np.abs(track.bias[-1] - bias)).max() < 0.1
+    assert not track.rest.any()
+
+
+def test_a_bad_magnetometer_is_flagged_and_never_tilts():
+    truth, readings = recording(0.5)
+    clean = estimate(readings)
+    readings[2][3000:3800] += [30, 0, 10]
+    disturbed = estimate(readings)
+    assert disturbed.magnetic_disturbance[3050:3800].mean() > 0.9
+    assert not disturbed.magnetic_disturbance[200:3000].any()
+    assert degrees_off(disturbed, truth)[0, 1000:].max() < 2
+    readings[2] = np.random.default_rng(2).normal(size=(ROWS, 3))
+    garbage = degrees_off(estimate(readings), truth)[1]
+    np.testing.assert_allclose(garbage, degrees_off(clean, truth)[1], atol=1e-4)
+
+
+def test_a_lasting_push_is_flagged_and_recovered_from():
+    readings = still([0, 0, 9.81], FIELD)
+    readings[1][:2000, 0] = 2
+    track = estimate(readings)
+    assert track.accelerating[300:2000].all()
+    assert not track.accelerating[4000:].any()
+    assert degrees_off(track, Scipy.identity())[1, 4000:].max() < 0.1
+
+
+def test_a_slow_turn_is_not_taken_for_bias():
+    rates = np.zeros((ROWS, 3))
+    rates[1000:, 2] = np.radians(2)
+    truth = Scipy.from_rotvec(np.cumsum(rates, axis=0) * 0.01)
+    track = estimate([rates, still([0, 0, 9.81], FIELD)[1], truth.inv().apply(FIELD)])
+    assert not track.rest[1100:].any()
+    assert degrees_off(track, truth)[0].max() < 0.5
+
+
+def test_gaps_and_a_late_start_widen_the_covariance_and_heal():
+    truth, readings = recording(0.8, (0, 2.5, 0))
+    readings[1][:300] = readings[0][3000:3100] = np.nan
+    track = estimate(readings)
+    variance = np.trace(track.covariance[:, :3, :3], axis1=1, axis2=2)
+    assert variance[299] > 1 > 1e-2 > variance[2999]
+    assert variance[3100] > 100 * variance[2999]
+    assert degrees_off(track, truth)[0, 5000:].max() < 1
+
+
+def test_a_long_row_is_a_gap_in_the_recording():
+    dt = DT.copy()
+    dt[3000] = 20
+    truth, readings = recording(0.8, dt=dt)
+    readings[0][3000] = readings[0][3001]  # a logger has only the latest rate
+    track = estimate(readings, dt)
+    assert np.trace(track.covariance[3000, :3, :3]) > 1
+    assert degrees_off(track, truth)[0, 4500:].max() < 1
+    assert np.degrees(np.abs(track.bias[3000:])).max() < 0.2
+
+
+def test_chunks_and_a_batch_give_the_same_track():
+    _, readings = recording(0.5)
+    whole = estimate(readings)
+    pair = [np.stack([x[:500], x[:500] * 1.01]) for x in readings]
+    first = estimate([x[:, :250] for x in pair], 0.01)
+    np.testing.assert_allclose(first.attitude.params[0], whole.attitude.params[:250], atol=1e-5)
+    assert np.abs(first.attitude.params[1] - first.attitude.params[0]).max() > 1e-4
+    state = jax.tree.map(lambda leaf: leaf[0], first.final)
+    rest = estimate([np.roll(x, -250, axis=0) for x in readings], state=state)
+    np.testing.assert_allclose(rest.attitude.params[:-250], whole.attitude.params[250:], atol=1e-4)
+
+
+def test_without_a_magnetometer_yaw_starts_at_zero():
+    truth = Scipy.from_euler("ZYX", [0, 0.3, -0.2])
+    readings = still(truth.inv().apply([0, 0, -9.81]), FIELD)[:2]
+    np.testing.assert_allclose(
+        estimate(readings, frame="NED").attitude[-1].log(), truth.as_rotvec(), atol=1e-4
+    )
+
+
+def test_gradients_are_right_with_missing_readings():
+    dt = np.full(40, 0.05)
+    _, (gyro, accel, mag) = recording(0.5, dt=dt)
+    gyro[7] = accel[9] = mag[::2] = np.nan
+
+    def final(offsets):
+        track = rj.estimate_attitude(gyro + offsets[0], accel + offsets[1], mag + offsets[2], dt=dt)
+        return track.attitude[-1].log().sum()
+
+    gradient = jax.jit(jax.value_and_grad(final))
+    changes = [(gradient(h)[0] - gradient(-h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(gradient(np.zeros(3))[1], changes, rtol=1e-4)
+
+
+def test_smoothing_mends_the_start():
+    truth, readings = recording(0.8, (1, 0, 2))
+    readings[0] += np.radians([1, -2, 1])
+    causal, smoothed = estimate(readings), estimate(readings, smooth=True)
+    assert degrees_off(smoothed, truth)[0].max() < 0.7 < degrees_off(causal, truth)[0].max()
+    np.testing.assert_allclose(np.degrees(smoothed.bias[0]), [1, -2, 1], atol=0.1)
+    assert (np.linalg.eigvalsh(smoothed.covariance) > 0).all()
+
+
+def test_beats_vqf_on_real_recordings_with_honest_error_bars(data_dir):
+    scores = []
+    for path in sorted((data_dir / "broad").glob("*.mat")):
+        data = loadmat(path)
+        readings = [data[f"imu_{name}"] for name in ("gyr", "acc", "mag")]
+        spare = 65536 - len(readings[0])  # one length, so one compilation
+        padded = [np.pad(x, ((0, spare), (0, 0)), constant_values=np.nan) for x in readings]
+        dt = np.pad(np.full(len(readings[0]), 1 / data["sampling_rate"].item()), (0, spare))
+        track = estimate(padded, dt)
+        rows = np.flatnonzero((data["movement"].ravel() > 0) & np.isfinite(data["opt_quat"][:, 0]))[
+            ::10
+        ]
+        truth = Scipy.from_quat(data["opt_quat"][rows], scalar_first=True)
+        scored = track._replace(attitude=jax.tree.map(lambda q, rows=rows: q[rows], track.attitude))
+        error = (
+            Scipy.from_quat(scored.attitude.params, scalar_first=True).inv() * truth
+        ).as_rotvec()
+        variances = np.diagonal(track.covariance, axis1=1, axis2=2)[rows, :3]
+        rms = np.sqrt(np.mean(degrees_off(scored, truth) ** 2, axis=1))
+        scores.append([*rms, (error**2 < 9 * variances).all(axis=1).mean()])
+    total, inclination, inside = np.mean(scores, axis=0)
+    assert total < 0.80 * 2.225  # VQF 2.1.2 on these trials
+    assert inclination < 0.95 * 0.705
+    assert inside > 0.95
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"frame": "enu"}, "frame must be one of 'ENU'"),
+        ({"dt": -DT}, "dt must be finite and not negative"),
+        ({"accel": np.ones((5, 3), "f4")}, "accel has 5 rows but gyro has 6000"),
+        ({"accel": np.tile(np.float32([0, 0, 1]), (ROWS, 1))}, "seems to be in g"),
+        ({"gyro": np.full((ROWS, 3), np.inf, "f4")}, "gyro must not be infinite"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    readings = map(np.float32, still([0, 0, 9.81], FIELD))
+    arguments = dict(zip(["gyro", "accel", "mag"], readings, strict=True)) | {"dt": DT}
+    with pytest.raises(ValueError, match=message):
+        rj.estimate_attitude(**arguments | change)

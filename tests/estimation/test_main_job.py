@@ -1,0 +1,31 @@
+"""The figures of the two satellite examples."""
+
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+
+def example(name):
+    return SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "examples" / f"{name}.py"))
+
+
+def test_roll_alone_reaches_the_closed_form_and_leaves_pitch_unknown():
+    satellite = example("satellite")
+    _, orbit, truth = satellite.simulate(rows=8000)
+    error, std = satellite.estimate("roll", orbit, truth)
+    np.testing.assert_allclose(std[-1, ::2], [1.9662e-4, 3.4303e-4], rtol=0.01)
+    np.testing.assert_allclose(satellite.steady_state(), [1.9662e-4, 3.4303e-4], rtol=1e-4)
+    assert std[-1, 1] ** 2 - std[-1001, 1] ** 2 == pytest.approx(1000 * 1e-10, rel=0.25)
+    assert (np.abs(error) < 3 * std).mean() > 0.98
+    assert satellite.estimate("roll_pitch", orbit, truth)[1][-1, 1] < std[-1, 1] / 10
+
+
+@pytest.mark.parametrize(("trackers", "arcseconds"), [(["str1"], 3.0), (["str1", "str2"], 1.9)])
+def test_sentinel_2a(data_dir, trackers, arcseconds):
+    star_tracker = example("star_tracker")
+    rms, bias_error = star_tracker.estimate(data_dir / "sentinel2a", trackers)
+    assert rms < arcseconds * star_tracker.ARCSEC
+    assert np.abs(bias_error).max() < 0.1 * star_tracker.ARCSEC
