@@ -101,8 +101,8 @@ def raise_if(bad: ArrayLike, message: str) -> None:
 def nan_where(bad: Array, value: Array) -> Array:
     """`value` with NaN where `bad`, which covers its leading axes."""
     # A NaN literal would trip jax_debug_nans on valid input; this one exists only where bad.
-    one = jnp.ones((), value.dtype)
-    poison = jnp.sqrt(jnp.where(bad, -one, one))
+    infinite = jnp.where(bad, jnp.full((), jnp.inf, value.dtype), 0)
+    poison = infinite - infinite + 1
     return value * poison.reshape(poison.shape + (1,) * (value.ndim - poison.ndim))
 
 

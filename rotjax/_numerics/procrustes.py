@@ -58,7 +58,7 @@ def _isolated_eigenvector(rows: Sequence[Parts]) -> tuple[list[Array], Array]:
     for _ in range(2 if det.dtype == jnp.float32 else 3):
         root = (2 * root * root * root + size) / (3 * root * root - 3)
     outer = _cofactors(_shifted(rows, jnp.where(det < 0, root, -root)))
-    return _direction(quaternion.pivot_row(outer)), det >= 0
+    return _direction(_pivot_row(outer)), det >= 0
 
 
 def _frame(axis: Parts) -> Array:
@@ -118,7 +118,7 @@ def _newton_step(matrix: Array, q: Array, change: Array) -> Array:
     eps = float(jnp.finfo(q.dtype).eps)
     flat = small.det3(small.join_matrix(hessian)) <= 16 * eps**2 * (xx + yy + zz) ** 3
     stiffness = flat.astype(q.dtype) * eps**0.5
-    pull = quaternion.davenport(small.matmul(back, change), 0.0)[0][1:]
+    pull = quaternion.davenport(small.split_matrix(small.matmul(back, change)), 0.0)[0][1:]
     inverse = small.inverse3(small.join_matrix(_shifted(hessian, stiffness)))
     return small.matvec(inverse, join(pull)) / 2
 
@@ -139,3 +139,13 @@ def nearest(matrix: Array) -> Array:
     turned = small.matmul(lax.stop_gradient(matrix), quaternion.to_matrix(right))
     twist, _ = best_twist(small.matmul(quaternion.to_matrix(quaternion.conjugate(left)), turned))
     return follow_optimum(matrix, out_of_frames(left, twist, right))
+
+
+def _pivot_row(rows: list[list[Array]]) -> list[Array]:
+    """The row of a symmetric matrix with the largest diagonal entry."""
+    best, pivot = rows[0], rows[0][0]
+    for i, row in enumerate(rows[1:], 1):
+        better = row[i] > pivot
+        best = [jnp.where(better, new, old) for new, old in zip(row, best, strict=True)]
+        pivot = jnp.where(better, row[i], pivot)
+    return best

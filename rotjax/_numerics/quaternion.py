@@ -119,9 +119,9 @@ def to_matrix(q: Array) -> Array:
     )
 
 
-def davenport(matrix: Array, shift: Array | float) -> list[list[Array]]:
+def davenport(matrix: list[list[Array]], shift: Array | float) -> list[list[Array]]:
     """Rows of K + shift·1, where qᵀKq = trace(R(q)ᵀ·matrix) for a unit q."""
-    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = split_matrix(matrix)
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = matrix
     return [
         [shift + xx + yy + zz, zy - yz, xz - zx, yx - xy],
         [zy - yz, shift + xx - yy - zz, xy + yx, xz + zx],
@@ -130,30 +130,26 @@ def davenport(matrix: Array, shift: Array | float) -> list[list[Array]]:
     ]
 
 
-def pivot_row(rows: list[list[Array]]) -> list[Array]:
-    """The row of a symmetric matrix with the largest diagonal entry."""
-    best, pivot = rows[0], rows[0][0]
-    for i, row in enumerate(rows[1:], 1):
-        better = row[i] > pivot
-        best = [jnp.where(better, new, old) for new, old in zip(row, best, strict=True)]
-        pivot = jnp.where(better, row[i], pivot)
-    return best
-
-
 @jax.jit
 def from_matrix(matrix: Array) -> tuple[Array, Array]:
     """The unit quaternion (w ≥ 0) of a rotation matrix, and where the matrix is none (NaN there).
 
-    A matrix passes if its rows are orthonormal and right-handed to about three digits.
+    A matrix passes if it is a rotation to about three digits.
     """
-    outer = davenport(matrix, 1.0)  # 4 q qᵀ
-    guess = pivot_row(outer)
+    rows = split_matrix(matrix)
+    outer = davenport(rows, 1.0)  # 4 q qᵀ
+    entries = [entry for row in rows for entry in row]
+    xx, yy, zz = entries[::4]
+    # Weights, not branches, pick a row whose diagonal entry is at least 1.
+    x_or_y, x_over_y, z_over_w = (c.astype(matrix.dtype) for c in (zz < 0, xx > yy, xx < -yy))
+    w_or_z = 1 - x_or_y
+    pivot = [w_or_z * (1 - z_over_w), x_or_y * x_over_y, x_or_y * (1 - x_over_y), w_or_z * z_over_w]
+    guess = [dot_parts(row, pivot) for row in outer]
     # A power step projects onto the rotations to first order, whichever row was the pivot.
-    q = [dot_parts(row, guess) for row in outer]
-    a, b, c = split_matrix(matrix)
-    defects = [dot_parts(a, a) - 1, dot_parts(b, b) - 1, dot_parts(a, b)]
-    defects += [n - entry for n, entry in zip(cross_parts(a, b), c, strict=True)]
-    size = dot_parts([*a, *b, *c], [*a, *b, *c])
-    bad = (dot_parts(defects, defects) > 5e-3**2) | (size > 4)
-    gain = nan_where(bad, jnp.where(q[0] < 0, -jnp.ones_like(size), 1) / jnp.sqrt(dot_parts(q, q)))
+    q = [dot_parts(row, guess) / 16 for row in outer]
+    # The squared distance to R(guess) is |matrix|² + 5 − 2·(Rayleigh quotient of `outer`).
+    size = dot_parts(entries, entries)
+    bad = ((size + (5 - 2e-5)) * dot_parts(guess, guess) > 32 * dot_parts(guess, q)) | (size > 4)
+    gain = nan_where(bad, series.inverse_root(1, dot_parts(q, q)))
+    gain = gain * (1 - 2 * (q[0] < 0).astype(matrix.dtype))
     return join([gain * component for component in q]), bad

@@ -37,7 +37,8 @@ def keep_whole(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that graphs call as it is, on whole arrays."""
 
     def on_whole_arrays(*args: Any) -> Any:
-        return function(*args)
+        # Or XLA would fuse the array work into each scalar that reads one entry of the result.
+        return jax.lax.optimization_barrier(function(*jax.lax.optimization_barrier(args)))
 
     return jax.jit(on_whole_arrays)
 

@@ -17,7 +17,7 @@ from rotjax._numerics.scalar_graph import inlinable
 
 Family = Callable[[int, Array], Array]
 
-_REACH = 10.0  # in θ²: just past a half turn
+_REACH = 10  # in θ²: just past a half turn
 
 # 2π in three parts; the first is short, so that whole turns are removed without rounding.
 _TWO_PI_PARTS = (6.28125, 0.0019353071693331003, 1.0253376606378076e-11)
@@ -80,7 +80,7 @@ def half_cosine(order: int, t: Array) -> Array:
     rest = angle
     for part in _TWO_PI_PARTS:
         rest = rest - turns * part
-    rest = jnp.clip(rest, -3.2, 3.2)  # binds only where rounding has already lost the angle
+    rest = jnp.clip(rest, -4, 4)  # binds only where rounding has already lost the angle
     sign = 1 - 2 * (turns - 2 * jnp.floor(turns / 2))
     gain = jnp.where(far, sign * rest / angle if order else sign, 1)
     return gain * _series(coefficient, jnp.where(far, rest * rest, t))
@@ -110,3 +110,12 @@ def arctan_ratio(order: int, t: Array) -> Array:
     """(−d/dt)^order of arctan(u)/u, from t = u², for |u| ≤ tan(π/8)."""
     reach = math.tan(math.pi / 8) ** 2
     return _series(lambda k: math.perm(k + order, order) / (2 * (k + order) + 1), t, reach)
+
+
+@_family(slope=lambda power, x: -power / 2 * inverse_root(power + 2, x))
+def inverse_root(power: int, x: Array) -> Array:
+    """x^(−power/2) for x in [¼, 1], by Newton's method. A real root would split XLA's loop."""
+    root = _polynomial([2.6708, -3.2854, 1.6386], x)
+    for _ in range(3 if x.dtype == jnp.float32 else 4):
+        root = root + root * (0.5 - 0.5 * x * root * root)
+    return root**power

@@ -5,12 +5,16 @@ accelerators round them to TF32 or bfloat16. Leading axes broadcast throughout.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+_LARGE_BATCH = 256
 
 
 def split(array: Array) -> list[Array]:
@@ -26,14 +30,45 @@ def split_together(*arrays: Array) -> list[list[Array]]:
 
 def join(components: Sequence[ArrayLike]) -> Array:
     """Components, broadcast together, as a last axis. Python numbers take the arrays' dtype."""
-    dtype = jnp.result_type(*components)
-    shape = jnp.broadcast_shapes(*map(jnp.shape, components))
-    return jnp.stack([jnp.broadcast_to(jnp.asarray(c, dtype), shape) for c in components], -1)
+    return _join((len(components),), components)
+
+
+def _join(core: tuple[int, ...], entries: Sequence[ArrayLike]) -> Array:
+    dtype = jnp.result_type(*entries)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, entries))
+    arrays = [jnp.broadcast_to(jnp.asarray(entry, dtype), shape) for entry in entries]
+    return (_stack if math.prod(shape) < _LARGE_BATCH else _interleave)(core, arrays)
+
+
+def _stack(core: tuple[int, ...], arrays: list[Array]) -> Array:
+    return jnp.stack(arrays, -1).reshape(arrays[0].shape + core)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _interleave(core: tuple[int, ...], arrays: list[Array]) -> Array:
+    """`_stack` as selects: one vectorised loop in which the entries share their work."""
+    rank = arrays[0].ndim
+    shape = arrays[0].shape + core
+    options = [lax.broadcast_in_dim(array, shape, range(rank)) for array in arrays]
+    for axis, size in reversed(list(enumerate(core, rank))):
+        place = lax.broadcasted_iota(jnp.int32, shape, axis)
+        groups, options = _rows(options, size), []
+        for result, *others in groups:
+            for i, other in enumerate(others, 1):
+                result = jnp.where(place == i, other, result)
+            options.append(result)
+    return options[0]
+
+
+@_interleave.defjvp
+def _(core: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _interleave(core, *primals), _stack(core, *tangents)  # selects transpose into sums
 
 
 def split_matrix(matrix: Array) -> list[list[Array]]:
     """The entries of (..., m, n) as a list of rows."""
-    return _rows(split(_flat(matrix)), matrix.shape[-1])
+    rows, columns = matrix.shape[-2:]
+    return [[matrix[..., i, j] for j in range(columns)] for i in range(rows)]
 
 
 def _flat(matrix: Array) -> Array:
@@ -47,8 +82,7 @@ def _rows(entries: list[Array], columns: int) -> list[list[Array]]:
 
 def join_matrix(rows: Sequence[Sequence[ArrayLike]]) -> Array:
     """A list of rows as (..., m, n)."""
-    flat = join([entry for row in rows for entry in row])
-    return flat.reshape(*flat.shape[:-1], len(rows), len(rows[0]))
+    return _join((len(rows), len(rows[0])), [entry for row in rows for entry in row])
 
 
 def total(terms: Iterable[Array]) -> Array:

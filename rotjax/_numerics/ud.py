@@ -1,7 +1,7 @@
 """Covariances factored as P = U·diag(d)·Uᵀ, with U unit upper triangular.
 
 Every operation keeps d ≥ 0, so P stays symmetric and positive in float32 and may be singular.
-A factor is one (n, n) array: U, with d in place of its unit diagonal.
+A factor is one (n, n) array: Uᵀ, with d in place of its unit diagonal.
 """
 
 import functools
@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from rotjax._numerics.scalar_graph import keep_whole
-from rotjax._numerics.small import total
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -37,7 +36,7 @@ def _by_size(function: F) -> F:
 def _loop(step: Callable[[Any, Any], Any], state: Any, indices: np.ndarray, size: int) -> Any:
     """`lax.scan` over indices, unrolled if the factor's `size` is small."""
     if size > _UNROLLED_STATES:
-        return lax.scan(step, state, indices.astype(np.int32))
+        return lax.scan(step, state, indices.astype(np.uint32))
     outputs = []
     for index in indices.tolist():
         state, output = step(state, index)
@@ -49,17 +48,20 @@ def product(a: Array, b: Array) -> Array:
     """a @ b, at full precision on every device."""
     if a.ndim == b.ndim == 2 and len(b) > _UNROLLED_STATES:
         # On a CPU this product would become a library call, which splits up a native loop.
-        return total(a[:, k, None] * b[None, k] for k in range(len(b)))
+        return lax.map(lambda row: product(row, b), a)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def _join(upper: Array, diagonal: Array) -> Array:
-    return jnp.where(jnp.eye(len(upper), dtype=bool), diagonal[None], upper)
+def _join(columns: Array, diagonal: Array) -> Array:
+    size, dtype = len(columns), columns.dtype
+    return columns * np.tri(size, k=-1, dtype=dtype) + np.eye(size, dtype=dtype) * diagonal[None]
 
 
 def _split(factor: Array) -> tuple[Array, Array]:
-    identity = jnp.eye(len(factor), dtype=factor.dtype)
-    return jnp.triu(factor, 1) + identity, jnp.where(identity > 0, factor, 0).sum(axis=0)
+    """Uᵀ and d."""
+    size = len(factor)
+    diagonal = lax.slice(factor.ravel(), [0], [size * size], [size + 1])
+    return _join(factor, jnp.ones_like(diagonal)), diagonal
 
 
 def independent(variances: Array) -> Array:
@@ -68,35 +70,35 @@ def independent(variances: Array) -> Array:
 
 
 def pack(matrix: Array) -> Array:
-    """The upper triangle of a matrix as a vector, for storage."""
-    return jnp.concatenate([matrix[i, i:] for i in range(len(matrix))])
+    """The lower triangle of a matrix as a vector, for storage."""
+    return jnp.concatenate([matrix[i, : i + 1] for i in range(len(matrix))])
 
 
 def unpack(packed: Array) -> Array:
-    """The upper triangular matrix that `pack` stored."""
+    """The lower triangular matrix that `pack` stored."""
     size = (math.isqrt(8 * len(packed) + 1) - 1) // 2
-    rows = jnp.split(packed, np.cumsum(range(size, 1, -1)))
-    return jnp.stack([jnp.pad(row, (i, 0)) for i, row in enumerate(rows)])
+    rows = jnp.split(packed, np.cumsum(range(1, size)))
+    return jnp.stack([jnp.pad(row, (0, size - len(row))) for row in rows])
 
 
 def symmetric(matrix: Array) -> Array:
-    """A covariance from its upper triangle, the diagonal raised 8 epsilons to outweigh rounding."""
+    """A covariance from its lower triangle, the diagonal raised 8 epsilons to outweigh rounding."""
     margin = 8 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return (jnp.triu(matrix) + jnp.triu(matrix, 1).T) * (1 + margin)
+    return (jnp.tril(matrix) + jnp.tril(matrix, -1).T) * (1 + margin)
 
 
 @_by_size
 def covariance(factor: Array, transform: Array) -> Array:
     """T P Tᵀ, for T (m, n)."""
-    upper, diagonal = _split(factor)
-    rows = product(transform, upper)
+    columns, diagonal = _split(factor)
+    rows = product(transform, columns.T)
     return symmetric(product(rows * diagonal[None], rows.T))
 
 
 def _eliminate(rows: Array, weights: Array, floors: Array, size: int) -> tuple[Array, Array, Array]:
     """Thornton's weighted Gram-Schmidt on the last len(floors) rows, from the bottom up.
 
-    Returns those columns of U above the diagonal, their d, and what is left of the rows. A row
+    Returns those columns of U above the diagonal (as rows), their d, and what is left of the rows. A row
     whose variance is below its floor explains nothing.
     """
     first = len(rows) - len(floors)
@@ -105,12 +107,12 @@ def _eliminate(rows: Array, weights: Array, floors: Array, size: int) -> tuple[A
         weighted = rows[j] * weights
         variance = product(weighted, rows[j])
         inverse = 1 / jnp.where(variance <= floors[j - first], jnp.inf, variance)
-        above = jnp.arange(len(rows), dtype=jnp.int32) < j
-        column = jnp.where(above, product(rows, weighted) * inverse, 0)
+        above = jnp.asarray(np.tri(len(rows), k=-1, dtype=rows.dtype))[j]
+        column = above * product(rows, weighted) * inverse
         return rows - column[:, None] * rows[j][None], (column, variance)
 
     rows, (columns, variances) = _loop(step, rows, np.arange(first, len(rows))[::-1], size)
-    return columns[::-1].T, variances[::-1], rows[:first]
+    return columns[::-1], variances[::-1], rows[:first]
 
 
 @_by_size
@@ -119,16 +121,16 @@ def propagate(factor: Array, transition: Array, noise: Array, variances: Array) 
 
     If m < n, the last n − m states are constants, which costs much less.
     """
-    upper, diagonal = _split(factor)
-    moving, rows = len(transition), product(transition, upper)
+    columns, diagonal = _split(factor)
+    moving, rows = len(transition), product(transition, columns.T)
     columns, leading, _ = _eliminate(
         jnp.concatenate([rows[:, :moving], noise], axis=1),
         jnp.concatenate([diagonal[:moving], variances]),
         jnp.full(moving, jnp.finfo(factor.dtype).tiny),
         len(factor),
     )
-    top = jnp.concatenate([_join(columns, leading), rows[:, moving:]], axis=1)
-    return jnp.concatenate([top, factor[moving:]])
+    left = jnp.concatenate([_join(columns, leading), rows[:, moving:].T])
+    return jnp.concatenate([left, factor[:, moving:]], axis=1)
 
 
 @_by_size
@@ -137,8 +139,8 @@ def observe(factor: Array, row: Array, variance: Array) -> tuple[Array, Array, A
 
     Returns the new factor, the gain (n,) and the variance of the innovation.
     """
-    upper, diagonal = _split(factor)
-    columns, projected = upper.T, product(row, upper)
+    (columns, diagonal), size = _split(factor), len(factor)
+    projected = product(columns, row)
     weighted = projected * diagonal
 
     def step(sums: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], tuple]:
@@ -147,9 +149,9 @@ def observe(factor: Array, row: Array, variance: Array) -> tuple[Array, Array, A
         column = columns[j] - gain * (projected[j] * (1 / spread))
         return (gain + columns[j] * weighted[j], wider), (column, spread * (1 / wider))
 
-    start, size = (jnp.zeros_like(row), variance), len(factor)
-    (gain, spread), (columns, shrinkage) = _loop(step, start, np.arange(size), size)
-    return _join(columns.T, diagonal * shrinkage), gain * (1 / spread), spread
+    start = jnp.zeros_like(row), variance
+    (gain, spread), (updated, shrinkage) = _loop(step, start, np.arange(size), size)
+    return _join(updated, diagonal * shrinkage), gain * (1 / spread), spread
 
 
 @_by_size
@@ -162,14 +164,14 @@ def smooth(
     and `later` is the next step's smoothed factor. Factoring the joint covariance of the two
     steps gives the gain without inverting a covariance, so that may be singular.
     """
-    (upper, diagonal), size = _split(factor), len(factor)
-    current = jnp.pad(upper, ((0, 0), (0, len(variances))))
-    moving = jnp.concatenate([product(transition, upper), noise], axis=1)
+    (columns, diagonal), size = _split(factor), len(factor)
+    current = jnp.pad(columns.T, ((0, 0), (0, len(variances))))
+    moving = jnp.concatenate([product(transition, columns.T), noise], axis=1)
     predicted = jnp.concatenate([moving, current[len(moving) :]])
     weights, limits = jnp.concatenate([diagonal, variances]), jnp.finfo(factor.dtype)
     rounding = (16 * limits.eps) ** 2 * product(predicted**2, weights) + limits.tiny
     joint, _, unexplained = _eliminate(jnp.vstack([current, predicted]), weights, rounding, size)
-    regression, later_upper = joint[:size], joint[size:]
+    regression, later_upper = joint.T[:size], joint.T[size:]
 
     def substitute(gain: Array, j: Any) -> tuple[Array, None]:
         return gain - gain[:, j, None] * later_upper[j][None], None

@@ -5,6 +5,7 @@ vector across the batch, which is the layout that SIMD units and accelerators wa
 """
 
 import collections
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -22,7 +23,7 @@ T = TypeVar("T")
 
 # XLA's CPU backend recomputes a shared value in each of its users. A barrier keeps the value
 # instead, which pays once it took this many operations.
-_WORTH_KEEPING = 3
+_WORTH_KEEPING = 5
 
 _NATIVE_LOOP_OPERATIONS = {
     *ELEMENTWISE,
@@ -101,7 +102,9 @@ class _Program:
                 continue
             values[node] = node.op(*(values[x] if isinstance(x, Node) else x for x in node.args))
             if keep and node.scalar_rule:
-                work[node] = 1 + sum(work[source] for source in sources)
+                work[node] = (_WORTH_KEEPING if node.op is lax.select_n else 1) + sum(
+                    work[source] for source in sources
+                )
                 if self._uses[node] > 1 and work[node] >= _WORTH_KEEPING:
                     values[node], work[node] = lax.optimization_barrier(values[node]), 0
 
@@ -146,21 +149,37 @@ def scan(
     program.hoist()
     state_shapes, output_shapes = program.result
 
-    def body(parts: list[Array], row: dict[int, Array]) -> tuple[list[Array], Any]:
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def advance(parts: list[Array], row: dict[int, Array]) -> tuple[list[Array], Any]:
         results = program(parts + _parts(row))
         return results[: len(parts)], _from_parts(output_shapes, iter(results[len(parts) :]))
 
-    def loop(parts: list[Array], varying: dict[int, Array]) -> tuple[list[Array], Any]:
-        recomputed = jax.checkpoint(body, prevent_cse=False)
-        return lax.scan(recomputed, parts, varying, reverse=reverse)
+    # Outputs are written in place: stacking them would need a transposed copy under vmap.
+    def body(carry: tuple[list[Array], Any], numbered: tuple[Array, Any]) -> tuple[Any, None]:
+        parts, output = advance(carry[0], numbered[1])
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=numbered[0], axis=0)
+        return (parts, jax.tree.map(write, carry[1], output)), None
 
-    result = jax.jit(loop)(_parts(state), varying)
-    if (
-        jax.default_backend() == "cpu"
-        and set(_operations(program.traced)) <= _NATIVE_LOOP_OPERATIONS
-    ):
-        # Asks for one native function instead of a dispatch for each scalar operation. XLA does
-        # that by itself only below a size limit, which JAX 0.10 sets far too low for a filter.
-        result = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-    parts, outputs = result
+    def loop(parts: list[Array], varying: dict[int, Array]) -> tuple[list[Array], Any]:
+        blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), output_shapes)
+        numbered = jnp.arange(length, dtype=jnp.uint32), varying
+        return (
+            lax.scan(body, (parts, blank), numbered, reverse=reverse)[0]
+            if length
+            else (parts, blank)
+        )
+
+    parts, outputs = _as_one_kernel(jax.jit(loop)(_parts(state), varying), program)
     return _from_parts(state_shapes, iter(parts)), outputs
+
+
+def _as_one_kernel(results: T, program: _Program) -> T:
+    """Have the jitted call that gave these results compiled as one native function.
+
+    JAX 0.12 does so by itself. Older ones dispatch each scalar operation, 30 times slower.
+    """
+    if jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
+        return results
+    if not set(_operations(program.traced)) <= _NATIVE_LOOP_OPERATIONS:
+        return results
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

@@ -15,7 +15,7 @@ from rotjax.estimation.kalman import Motion, transformed
 from rotjax.estimation.noise import Gyro, checked_std, variance
 from rotjax.estimation.results import AttitudeAndBias, AttitudeState, AttitudeTrack
 from rotjax.estimation.sensors import SensorModel
-from rotjax.geometry.algebra import left_jacobian
+from rotjax.geometry.algebra import right_jacobian
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 
@@ -114,7 +114,8 @@ class AttitudeFilter(Filter):
         rate = jnp.where(gap, memory.rate, control - mean.bias)
         age = jnp.where(gap, memory.age + dt, 0)
         # A gyro error acts through the attitude averaged over the row.
-        axes = ud.product(mean.attitude.as_matrix(), left_jacobian(rate * dt))
+        attitude = mean.attitude @ Quaternion.exp(rate * dt)
+        axes = ud.product(attitude.as_matrix(), right_jacobian(rate * dt))
         coupling = axes * jnp.where(gap, 0, -dt)
 
         white, walk, stray = map(variance, jax.tree.leaves(self.gyro))
@@ -125,7 +126,7 @@ class AttitudeFilter(Filter):
         identity = jnp.eye(3, dtype=dt.dtype)
         zero = jnp.zeros_like(identity)
         motion = Motion(
-            mean=mean._replace(attitude=mean.attitude.retract(rate * dt)),
+            mean=mean._replace(attitude=attitude),
             transition=jnp.block([[identity, coupling], [zero, identity]]),
             noise=jnp.block([[axes if turn.ndim else identity, coupling / 2], [zero, identity]]),
             variances=jnp.concatenate([jnp.broadcast_to(v, 3) for v in (turn, walk * dt)]),

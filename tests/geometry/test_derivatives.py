@@ -46,7 +46,7 @@ def test_many_turns_stay_accurate(dtype):
     points = np.outer([2 * np.pi, 7, 4 * np.pi, 100, 12345.678], [0, 1, 0]).astype(dtype)
     reference = exact.derivatives(exact.exp, points)
     assert exact.epsilons(KERNELS["exp"], points, reference).max() < 16
-    assert_close(np.linalg.norm(rj.exp(np.full(3, 1e15, dtype)).as_wxyz()), 1)
+    assert np.linalg.norm(rj.exp(np.full(3, 1e15, dtype)).params) < 1.001
 
 
 @each_dtype

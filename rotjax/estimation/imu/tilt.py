@@ -5,14 +5,15 @@ measures the position as zero: a wrong tilt runs away as t², while real motion 
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rotjax._numerics import quaternion, small, ud
+from rotjax._numerics import quaternion, small, ud, unroll
 from rotjax.estimation import kalman
 from rotjax.estimation.imu.rest import FIRST_SECONDS, Stillness
 from rotjax.estimation.imu.rows import LONGEST_ROW, STEP, Sums, TiltMean, follow, ratio
@@ -139,76 +140,51 @@ def reported_covariance(factor: Array) -> Array:
 def step(tilt: Tilt, attitude: Quaternion, sums: Sums) -> tuple[Tilt, Prediction, Handover]:
     """One Kalman step, on the rows that were integrated to `attitude` and summed in `sums`."""
     has_accel = sums.accel_time > 0
-    first, started = has_accel & ~tilt.started, has_accel | tilt.started
     # Until there is an attitude to be wrong, no time passes for this filter.
-    time = jnp.where(tilt.started, sums.time, 0)
-    age = tilt.age + time
+    passed = jax.tree.map(lambda total: jnp.where(tilt.started, total, 0), sums)
+    time, age = passed.time, tilt.age + passed.time
     aligning = age < _ALIGN_TIME
-    measuring = has_accel & ~aligning & (time < LONGEST_ROW + STEP)
+    force_time = jnp.where(has_accel & ~aligning & (time < LONGEST_ROW + STEP), time, 0)
 
     gravity = jnp.array([0, 0, GRAVITY], time.dtype)
     force = jnp.where(has_accel, ratio(sums.force, sums.accel_time), gravity)
-    levelling = _without_yaw(jnp.where(first, force, gravity))
+    levelling = _without_yaw(jnp.where(tilt.started, gravity, force))
     mean, force = tilt.belief.mean._replace(attitude=levelling @ attitude), levelling @ force
     up = mean.attitude.as_matrix()[2]
     stillness = tilt.stillness.after(sums, tilt.age)
     rest, reopened = stillness.judge(sums, age, mean.bias, tilt.covariance[2:, 2:], up)
 
     lean = jnp.maximum(small.norm(tilt.surplus[1, :2]) / GRAVITY - _LEAN_LIMIT, 0)
-    lost = jnp.where(tilt.started, sums.lost, 0) + lean**2 * time
-    force_time = jnp.where(measuring, time, 0)
-    gained = force[:2] * force_time
-    remembered = follow(mean.position, 0 * mean.position, time, _POSITION_MEMORY)
-    position = remembered + time * (mean.velocity + gained / 2)
-    travel = _TRAVEL_NOISE**2 * jnp.clip(small.dot(position, position) - _REACH**2, 0, 100)
-    speed_noise = (_ACCEL_NOISE**2 + jnp.where(has_accel, travel, travel + 1)) * time
-    yaw_noise = _GYRO_NOISE**2 * time + lost
-    tilt_noise = yaw_noise + _RELINEARISATION**2 * tilt.last_fix
-    bias_noise = _BIAS_WALK**2 * time + reopened
-    prediction = Prediction(
-        mean._replace(position=position, velocity=mean.velocity + gained),
-        time,
-        force_time,
-        ratio(sums.force_by_lag, sums.accel_time),
-        jnp.where(tilt.started, sums.axes, 0),
-        ratio(sums.turn, sums.time),
-        jnp.stack([*[speed_noise] * 2, *[tilt_noise] * 2, yaw_noise, *[bias_noise] * 3]),
-    )
-    prior = kalman.predict(tilt.belief, prediction.motion())
+    passed = passed._replace(lost=passed.lost + lean**2 * time)
+    prediction = _predict(mean, passed, force, force_time, tilt.last_fix, reopened)
+    belief = kalman.predict(tilt.belief, prediction.motion())
 
-    speed_squared = jnp.minimum(small.dot(prior.mean.velocity, prior.mean.velocity), 1)
+    speed_squared = jnp.minimum(small.dot(belief.mean.velocity, belief.mean.velocity), 1)
     sway = follow(tilt.sway, speed_squared, force_time, _SWAY_MEMORY)
-    sway_density = _SWAY_FLOOR**2 + jnp.where(rest, 0, _SWAY_GAIN**2 * sway)
-    # At rest, read the bias about the vertical, which the accelerometer cannot see. A large
-    # bias at the start is read along its own direction.
-    offset = stillness.gyro - mean.bias
-    large = (age < FIRST_SECONDS) & (small.norm(offset) > math.radians(1))
-    axis = jnp.where(large, offset / small.norm(offset), up)
+    density = _SWAY_FLOOR**2 + jnp.where(rest, 0, _SWAY_GAIN**2 * sway)
+    belief = _measure(belief, lambda x: x.position + _LEAD_TIME * x.velocity, density, force_time)
 
-    def readings(state: TiltMean) -> Array:
-        staying = state.position + _LEAD_TIME * state.velocity
-        return jnp.append(staying, small.dot(axis, state.bias))
+    def read_bias(belief: Belief) -> Belief:
+        # About the vertical, which the accelerometer cannot see; a large one at the start, whole.
+        offset = stillness.gyro - mean.bias
+        large = (age < FIRST_SECONDS) & (small.norm(offset) > math.radians(1))
+        axis = jnp.where(large, offset / small.norm(offset), up)
+        rate = ratio(sums.gyro, sums.gyro_time)
+        return _measure(
+            belief, lambda x: small.dot(axis, x.bias - rate)[None], _REST_NOISE**2, sums.gyro_time
+        )
 
-    resting_rate = small.dot(axis, ratio(sums.gyro, sums.gyro_time))
-    innovation = Innovation(
-        residual=small.join([0, 0, resting_rate]) - readings(prior.mean),
-        jacobian=kalman.tangent_map(readings, prior.mean),
-        variance=small.join(
-            [*[ratio(sway_density, time)] * 2, ratio(_REST_NOISE**2, sums.gyro_time)]
-        ),
-        present=jnp.stack([measuring, measuring, rest]),
-    )
-    belief, _ = kalman.correct(prior, lambda _: {"stillness": innovation}, "world")
+    belief = unroll.when(rest, read_bias, belief)
 
-    weighing = aligning & has_accel & tilt.started
-    impulse = jnp.where(weighing, gravity / GRAVITY * tilt.impulse + time * force, gravity)
-    aligned = belief.mean.attitude.retract(quaternion.turn_to_z(impulse + 1e-9 * gravity), "world")
-    fix = prior.mean.attitude.local(aligned, "world")
+    weighing = aligning & (passed.accel_time > 0)
+    impulse = jnp.where(weighing, (tilt.impulse + 1e-9) * gravity / GRAVITY + time * force, gravity)
+    aligned = belief.mean.attitude.retract(quaternion.turn_to_z(impulse), "world")
+    fix = mean.attitude.local(aligned, "world")
     recent = follow(tilt.surplus[0], force - gravity, time, 1.0)
     after = Tilt(
         belief._replace(mean=belief.mean._replace(attitude=aligned)),
         reported_covariance(belief.factor),
-        started,
+        has_accel | tilt.started,
         jnp.minimum(age, FIRST_SECONDS),
         stillness,
         jnp.where(weighing, small.norm(impulse), tilt.impulse),
@@ -217,10 +193,42 @@ def step(tilt: Tilt, attitude: Quaternion, sums: Sums) -> tuple[Tilt, Prediction
         jnp.stack([recent, follow(tilt.surplus[1], recent, time, 2.0)]),
         rest,
     )
-    count = jnp.where(started, sums.field_count, 0)
-    fields = jax.tree.map(lambda x: ratio(x, count), (sums.field, sums.field_by_delay))
-    handover = Handover(time, jnp.where(tilt.started, sums.rate_squared, 0), lost, fix[2], *fields)
+    count = jnp.where(after.started, sums.field_count, 0)
+    fields = ratio(sums.field, count), ratio(sums.field_by_delay, count)
+    handover = Handover(time, passed.rate_squared, passed.lost, fix[2], *fields)
     return after, prediction, handover.turned(aligned @ attitude.inv())
+
+
+def _predict(
+    mean: TiltMean, sums: Sums, force: Array, force_time: Array, last_fix: Array, reopened: Array
+) -> Prediction:
+    time, gained = sums.time, force[:2] * force_time
+    remembered = follow(mean.position, 0 * mean.position, time, _POSITION_MEMORY)
+    position = remembered + time * (mean.velocity + gained / 2)
+    travel = _TRAVEL_NOISE**2 * jnp.clip(small.dot(position, position) - _REACH**2, 0, 100)
+    speed_noise = (_ACCEL_NOISE**2 + jnp.where(sums.accel_time > 0, travel, travel + 1)) * time
+    yaw_noise = _GYRO_NOISE**2 * time + sums.lost
+    tilt_noise = yaw_noise + _RELINEARISATION**2 * last_fix
+    bias_noise = _BIAS_WALK**2 * time + reopened
+    return Prediction(
+        mean._replace(position=position, velocity=mean.velocity + gained),
+        time,
+        force_time,
+        ratio(sums.force_by_lag, sums.accel_time),
+        sums.axes,
+        ratio(sums.turn, time),
+        jnp.stack([*[speed_noise] * 2, *[tilt_noise] * 2, yaw_noise, *[bias_noise] * 3]),
+    )
+
+
+def _measure(
+    belief: Belief, should_be_zero: Callable[[TiltMean], Array], density: Any, time: Array
+) -> Belief:
+    """Observe a linear function of the state as zero, for `time` seconds at a noise density²."""
+    residual = -should_be_zero(belief.mean)
+    each = (jnp.broadcast_to(x, residual.shape) for x in (ratio(density, time), time > 0))
+    innovation = Innovation(residual, kalman.tangent_map(should_be_zero, belief.mean), *each)
+    return kalman.correct(belief, lambda _: {"zero": innovation}, "world")[0]
 
 
 def _without_yaw(force: Array) -> Quaternion:
