@@ -17,12 +17,14 @@ import rotjax as rj
 MILLION = 1_000_000
 
 # For each library: how to wrap wxyz, compose, apply, Exp, Log, and to and from a matrix.
+R, J = rj.Rotation, JaxScipy
 LIBRARIES = {
-    "rotjax": (rj.Quaternion, rj.Rotation.__matmul__, rj.Rotation.apply, rj.exp)
-    + (rj.Rotation.log, rj.Rotation.as_matrix, rj.Rotation.from_matrix),
+    "rotjax": (rj.Quaternion, R.__matmul__, R.apply, R.exp, R.log, R.as_matrix, R.from_matrix),
     "jaxlie": (SO3, SO3.multiply, SO3.apply, SO3.exp, SO3.log, SO3.as_matrix, SO3.from_matrix),
-    "jax.scipy": (lambda q: JaxScipy(jnp.roll(q, -1, -1)), JaxScipy.__mul__, JaxScipy.apply)
-    + (JaxScipy.from_rotvec, JaxScipy.as_rotvec, JaxScipy.as_matrix, JaxScipy.from_matrix),
+    "jax.scipy": (
+        lambda wxyz: J(jnp.roll(wxyz, -1, -1)),
+        *(J.__mul__, J.apply, J.from_rotvec, J.as_rotvec, J.as_matrix, J.from_matrix),
+    ),
 }
 
 

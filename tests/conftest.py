@@ -6,6 +6,15 @@ from pathlib import Path
 import jax
 import pytest
 
+# Compiling dominates the run, so by default it is done cheaply. Any XLA_FLAGS, even empty, win.
+QUICK = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if jax.__version_info__ < (0, 11):
+    QUICK += [
+        "--xla_cpu_use_fusion_emitters=false",
+        "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000",
+    ]
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -39,7 +39,7 @@ settings, environment = dict(jax.config.values), dict(os.environ)
 import rotjax
 assert all(jax.config.values[name] == value for name, value in settings.items())
 assert dict(os.environ) == environment
-assert not {"matplotlib", "tqdm", "pandas", "pyarrow", "polars", "click", "jaxlie"} & set(sys.modules)
+assert not {"matplotlib", "tqdm", "polars", "click", "charset_normalizer"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a device has started
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,4 +1,4 @@
-"""Every example and every Python block of the docs runs. Slow, so: pytest -m manual."""
+"""Every example and every Python block of the docs runs."""
 
 import os
 import re
@@ -11,12 +11,12 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
-pytestmark = pytest.mark.manual
+pytestmark = pytest.mark.slow
 
 
 def python(arguments, folder, **environment):
     command = [sys.executable, *arguments]
-    environment = os.environ | {"MPLBACKEND": "agg"} | environment
+    environment = os.environ | {"MPLBACKEND": "agg", "XLA_FLAGS": ""} | environment
     result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     return result.stdout

@@ -24,7 +24,7 @@ def over_batch(function: Callable[..., T], batch: tuple[int, ...], *args: Any) -
     leaves = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, axes, strict=True)]
 
     def one(*leaves: Any) -> T:
-        return over_batch(function, batch[1:], *structure.unflatten(leaves))
+        return over_batch(function, batch[1:], *jax.tree.unflatten(structure, leaves))
 
     mapped = jax.vmap(one, in_axes=axes, axis_size=batch[0])
     layouts = [

@@ -70,7 +70,8 @@ def _broadcast(args: list[np.ndarray], params: Mapping[str, Any]) -> np.ndarray:
 
 def _slice(args: list[np.ndarray], params: Mapping[str, Any]) -> np.ndarray:
     strides = params["strides"] or (1,) * args[0].ndim
-    return args[0][(*map(slice, params["start_indices"], params["limit_indices"], strides), ...)]
+    index: Any = (*map(slice, params["start_indices"], params["limit_indices"], strides), ...)
+    return args[0][index]
 
 
 def _pad(args: list[np.ndarray], params: Mapping[str, Any]) -> np.ndarray:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rotjax._numerics import linear
 from rotjax._numerics.scalar_graph import keep_whole
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -45,11 +46,11 @@ def _loop(step: Callable[[Any, Any], Any], state: Any, indices: np.ndarray, size
 
 
 def product(a: Array, b: Array) -> Array:
-    """a @ b, at full precision on every device."""
+    """a @ b at full precision, for use inside a filter's step."""
     if a.ndim == b.ndim == 2 and len(b) > _UNROLLED_STATES:
         # On a CPU this product would become a library call, which splits up a native loop.
         return lax.map(lambda row: product(row, b), a)
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return linear.product(a, b)
 
 
 def _join(columns: Array, diagonal: Array) -> Array:
@@ -98,8 +99,8 @@ def covariance(factor: Array, transform: Array) -> Array:
 def _eliminate(rows: Array, weights: Array, floors: Array, size: int) -> tuple[Array, Array, Array]:
     """Thornton's weighted Gram-Schmidt on the last len(floors) rows, from the bottom up.
 
-    Returns those columns of U above the diagonal (as rows), their d, and what is left of the rows. A row
-    whose variance is below its floor explains nothing.
+    Returns those rows of Uᵀ without the diagonal, their d, and what is left of the rows above. A
+    row whose variance is below its floor explains nothing.
     """
     first = len(rows) - len(floors)
 

@@ -13,10 +13,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from rotjax._numerics.scalar_graph import Graph, Node, assemble, objects, splits
-from rotjax._numerics.scalar_rules import ELEMENTWISE, REARRANGE, REDUCTIONS
 from rotjax._numerics.small import split
 
 T = TypeVar("T")
@@ -24,13 +22,6 @@ T = TypeVar("T")
 # XLA's CPU backend recomputes a shared value in each of its users. A barrier keeps the value
 # instead, which pays once it took this many operations.
 _WORTH_KEEPING = 5
-
-_NATIVE_LOOP_OPERATIONS = {
-    *ELEMENTWISE,
-    *REARRANGE,
-    *REDUCTIONS,
-    *("jit", "cond", "scan", "add_any", "dot_general", "dynamic_slice", "custom_jvp_call"),
-}
 
 
 def _parts(tree: Any) -> list[Array]:
@@ -50,31 +41,22 @@ def _from_parts(like: Any, parts: Iterator[Array]) -> Any:
     return jax.tree.map(leaf, like)
 
 
-def _operations(traced: Any) -> Iterator[str]:
-    for eqn in getattr(traced, "jaxpr", traced).eqns:
-        yield eqn.primitive.name
-        for param in eqn.params.values():
-            for inner in param if isinstance(param, tuple) else (param,):
-                if hasattr(inner, "eqns"):
-                    yield from _operations(inner)
-
-
 class _Program:
     """A function from the scalars of its arguments to the scalars of its result."""
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
-        self.traced, self.result = jax.make_jaxpr(function, return_shape=True)(*args)
+        traced, self.result = jax.make_jaxpr(function, return_shape=True)(*args)
         graph = Graph()
         arguments = [
             objects((graph.node(None) for _ in range(aval.size)), aval.shape)
             if splits(aval)
             else graph.node(None)
-            for aval in self.traced.in_avals
+            for aval in traced.in_avals
         ]
         self._inputs = list(graph.nodes)
         self._outputs = [
             part
-            for value in graph.inline(self.traced, arguments)
+            for value in graph.inline(traced, arguments)
             for part in ([value] if isinstance(value, Node) else value.flat)
         ]
         self._uses = collections.Counter(part for part in self._outputs if isinstance(part, Node))
@@ -142,7 +124,7 @@ def scan(
 
     def full_step(state: T, row: dict[int, Array]) -> tuple[T, Any]:
         whole = [row[i] if i in row else leaf[0] for i, leaf in enumerate(leaves)]
-        return step(state, structure.unflatten(whole))
+        return step(state, jax.tree.unflatten(structure, whole))
 
     row_shapes = {i: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for i, x in varying.items()}
     program = _Program(full_step, state, row_shapes)
@@ -160,26 +142,9 @@ def scan(
         write = functools.partial(lax.dynamic_update_index_in_dim, index=numbered[0], axis=0)
         return (parts, jax.tree.map(write, carry[1], output)), None
 
-    def loop(parts: list[Array], varying: dict[int, Array]) -> tuple[list[Array], Any]:
-        blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), output_shapes)
+    parts = _parts(state)
+    outputs = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), output_shapes)
+    if length:
         numbered = jnp.arange(length, dtype=jnp.uint32), varying
-        return (
-            lax.scan(body, (parts, blank), numbered, reverse=reverse)[0]
-            if length
-            else (parts, blank)
-        )
-
-    parts, outputs = _as_one_kernel(jax.jit(loop)(_parts(state), varying), program)
+        (parts, outputs), _ = lax.scan(body, (parts, outputs), numbered, reverse=reverse)
     return _from_parts(state_shapes, iter(parts)), outputs
-
-
-def _as_one_kernel(results: T, program: _Program) -> T:
-    """Have the jitted call that gave these results compiled as one native function.
-
-    JAX 0.12 does so by itself. Older ones dispatch each scalar operation, 30 times slower.
-    """
-    if jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
-        return results
-    if not set(_operations(program.traced)) <= _NATIVE_LOOP_OPERATIONS:
-        return results
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

@@ -68,7 +68,7 @@ def zero_tangent(tree: Any) -> Any:
     return map_elements(zero, tree)
 
 
-def flatten(tree: Any, dtype: DTypeLike) -> jax.Array:
+def flatten(tree: Any, dtype: DTypeLike | None = None) -> jax.Array:
     """The entries of a tree of arrays, leaf after leaf, as one vector."""
     return jnp.concatenate([jnp.asarray(leaf, dtype).ravel() for leaf in jax.tree.leaves(tree)])
 

@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -189,7 +190,7 @@ def _compiled(
         )
 
     padded = [jax.tree.leaves(pad_leading(*part, len(leading))) for part in parts.values()]
-    rows = jax.tree.structure(rows).unflatten([leaf for leaves in padded for leaf in leaves])
+    rows = jax.tree.unflatten(jax.tree.structure(rows), itertools.chain(*padded))
     state = pad_leading(state, len(state.shape), len(batch))
     result = over_batch(functools.partial(model._stream, mode=mode), batch, state, rows)
     return result, {message: found.any() for message, found in faults.items()}

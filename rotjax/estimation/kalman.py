@@ -11,10 +11,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from rotjax._numerics import ud, unroll
-from rotjax.calculus.tangent import is_group, local, map_elements, retract, zero_tangent
+from rotjax.calculus.tangent import (
+    flatten,
+    is_group,
+    local,
+    map_elements,
+    retract,
+    unflatten,
+    zero_tangent,
+)
 
 
 class Belief(NamedTuple):
@@ -53,20 +60,15 @@ class Fit(NamedTuple):
     present: Array
 
 
-def flatten(tangent: Any) -> Array:
-    """A tangent as one vector."""
-    return ravel_pytree(tangent)[0]
-
-
 def moved(mean: Any, error: Array, frame: str) -> Any:
     """`mean` retracted by a flat tangent."""
-    return retract(mean, ravel_pytree(zero_tangent(mean))[1](error), frame)
+    return retract(mean, unflatten(error, zero_tangent(mean)), frame)
 
 
 def tangent_map(function: Callable[[Any], Any], mean: Any) -> Array:
     """The matrix of a function of the mean's tangent, linearised at zero."""
-    zero, unflatten = ravel_pytree(zero_tangent(mean))
-    return jax.jacfwd(lambda error: flatten(function(unflatten(error))))(zero)
+    zero = zero_tangent(mean)
+    return jax.jacfwd(lambda error: flatten(function(unflatten(error, zero))))(flatten(zero))
 
 
 def linearize(function: Callable[[Any], Any], mean: Any, frame: str) -> tuple[Any, Array]:

@@ -9,7 +9,7 @@ from jax import Array
 
 from rotjax._numerics import ud
 from rotjax._numerics.checks import Values, as_float, float_dtype
-from rotjax.calculus.tangent import zero_tangent
+from rotjax.calculus.tangent import flatten, zero_tangent
 from rotjax.estimation import kalman
 from rotjax.estimation.filtering import Filter
 from rotjax.estimation.noise import checked_std, variance
@@ -95,4 +95,4 @@ def _variances(name: str, stds: Any, mean: Any) -> Array:
     except ValueError as error:
         shapes = jax.tree.map(jnp.shape, zero)
         raise ValueError(f"{name} must fit the state's tangent {shapes}: {error}") from None
-    return variance(kalman.flatten(full))
+    return variance(flatten(full))

@@ -13,8 +13,8 @@ from jax import Array
 from rotjax._numerics import quaternion, small, ud
 from rotjax._numerics.checks import Values, as_float, check_option, check_type
 from rotjax._numerics.record import Record, static
-from rotjax.calculus.tangent import is_group, local, map_elements, zero_tangent
-from rotjax.estimation.kalman import Innovation, flatten, linearize, tangent_map
+from rotjax.calculus.tangent import flatten, is_group, local, map_elements, zero_tangent
+from rotjax.estimation.kalman import Innovation, linearize, tangent_map
 from rotjax.estimation.noise import checked_std, reading_variance
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
@@ -24,7 +24,7 @@ from rotjax.motion.orbit import horizon_angles
 class SensorModel(Record, abc.ABC):
     """What a filter asks of a sensor."""
 
-    std: Values
+    std: Any
 
     @abc.abstractmethod
     def _parse(self, name: str, reading: Any, rank: int) -> list[tuple[Any, int]]:
@@ -188,7 +188,7 @@ def as_pytree(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
     """A user's function as a pytree, so that a filter holding it can pass through `jit`."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, got {type(function).__name__}")
-    is_leaf = jax.tree.structure(function) == jax.tree.structure(0)
+    is_leaf = jax.tree_util.all_leaves([function])
     return jax.tree_util.Partial(function) if is_leaf else function
 
 

@@ -100,7 +100,7 @@ def _combine(join: Callable[..., Array], items: list[G], axis: int, new_axes: in
         raise ValueError("rs must hold at least one rotation or pose, got none")
     for item in items:
         check_type("each of rs", item, Group)
-        if jax.tree.structure(item) != jax.tree.structure(items[0]):
+        if len({jax.tree.structure(item), jax.tree.structure(items[0])}) > 1:
             raise TypeError(
                 f"rs must share one type and Euler sequence, got {type(items[0]).__name__} and "
                 f"{type(item).__name__}; convert them with .to(...)"

@@ -18,14 +18,14 @@ from rotjax._numerics.checks import (
     float_dtype,
     require,
 )
+from rotjax._numerics.record import Record
 from rotjax.geometry import algebra
 from rotjax.geometry.group import Group
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 
 
-@jax.tree_util.register_pytree_with_keys_class
-class Pose(Group):
+class Pose(Group, Record):
     """A batch of rigid transforms from body to world, x ↦ R·x + t: an immutable pytree.
 
     A tangent vector (..., 6) is (translation, rotation), in metres and radians. The rotation may
@@ -44,21 +44,10 @@ class Pose(Group):
         dtype = float_dtype(rotation, translation)
         translation = as_float("translation", translation, (3,), dtype)
         shape = common_batch(rotation=rotation.shape, translation=translation.shape[:-1])
-        self.__dict__.update(
+        self._set(
             rotation=rotation.astype(dtype).broadcast_to(shape),
             translation=jnp.broadcast_to(translation, (*shape, 3)),
         )
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        names = ("rotation", "translation")
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> Self:
-        # JAX fills trees with placeholders, so this way in checks nothing.
-        pose = object.__new__(cls)
-        pose.__dict__.update(rotation=children[0], translation=children[1])
-        return pose
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -118,12 +118,8 @@ def estimate_attitude(
     if (kept := state._carry.tilt.age.dtype) != dtype:
         raise TypeError(f"state is {kept} but the readings are {dtype}")
     world = Quaternion(np.array((_FROM_ENU if state._magnetic else _FROM_Z_UP)[frame], dtype))
-    rows = Row(
-        gyro,
-        accel,
-        np.zeros((1, 3), dtype) if field is None else field,
-        as_float("dt", dt, (), dtype),
-    )
+    no_field: Any = np.zeros((1, 3), dtype)
+    rows = Row(gyro, accel, no_field if field is None else field, as_float("dt", dt, (), dtype))
     capacity = _steps_per_chunk(dt) if smooth and gyro.shape[-2] else None
     track, faults = _compiled(state, rows, world, capacity)
     for message, found in faults.items():
@@ -167,8 +163,8 @@ def _compiled(
     faults["accel is about 1, so it seems to be in g; give m/s²"] = _seems_in_g(rows.accel, state)
 
     rank = len(batch) + 1
-    vectors = [pad_leading(x, x.ndim - 1, rank) for x in readings.values()]
-    rows = Row(*vectors, pad_leading(rows.dt, rows.dt.ndim, rank))
+    gyro, accel, mag = (pad_leading(x, x.ndim - 1, rank) for x in readings.values())
+    rows = Row(gyro, accel, mag, pad_leading(rows.dt, rows.dt.ndim, rank))
 
     def stream(carry: passes.Carry, rows: Row) -> tuple[passes.Carry, passes.Output]:
         if capacity is None:

@@ -77,8 +77,9 @@ class Strapdown(NamedTuple):
     @classmethod
     def start(cls, dtype: jnp.dtype) -> "Strapdown":
         """Before the first row."""
-        zero = Sums.zero(dtype)
-        return cls(Quaternion.identity((), dtype), *[zero.turn] * 2, *[zero.time] * 3, zero)
+        sums = Sums.zero(dtype)
+        still, none = sums.turn, sums.time
+        return cls(Quaternion.identity((), dtype), still, still, none, none, none, sums)
 
     @property
     def step_due(self) -> Array:

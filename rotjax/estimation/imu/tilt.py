@@ -134,7 +134,7 @@ class Handover(NamedTuple):
 
 def reported_covariance(factor: Array) -> Array:
     """The covariance (5, 5) of the tilt about x and y and the bias."""
-    return ud.covariance(factor, _REPORTED.astype(factor.dtype))
+    return ud.covariance(factor, jnp.asarray(_REPORTED.astype(factor.dtype)))
 
 
 def step(tilt: Tilt, attitude: Quaternion, sums: Sums) -> tuple[Tilt, Prediction, Handover]:
