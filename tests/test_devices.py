@@ -66,13 +66,9 @@ def flaws(work):
     lines = exported(jax.ShapeDtypeStruct((4, 3), np.float32)).mlir_module().splitlines()
     return {
         "callback": [line for line in lines if re.search(r"custom_call @\w*callback", line)],
-        "precision": [line for line in lines if "dot_general" in line and "HIGHEST" not in line],
-        # A Python number enters as a float64 scalar that is converted before any arithmetic.
-        "float64": [line for line in lines if "f64>" in line and not re.search(LITERAL, line)],
+        "precision": [line for line in lines if "stablehlo.dot" in line and "HIGHEST" not in line],
+        "float64": [line for line in lines if "f64>" in line],
     }
-
-
-LITERAL = r"^(?!.*xf64>).*(stablehlo\.(constant|convert)|func\.func|call @)"
 
 
 @pytest.mark.parametrize("work", [gradient_of(rotations), gradient_of(solvers), filters, imu])
@@ -86,10 +82,12 @@ def test_the_search_for_flaws_finds_them():
     assert found["float64"]
 
 
+@pytest.mark.slow
 def test_a_sharded_batch_needs_no_communication():
     assert "as on one device" in subprocess.check_output(FLEET, text=True, timeout=500)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_batch():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -44,7 +44,18 @@ def as_float(
     dtype = float_dtype(value) if dtype is None else dtype
     if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type:
         return array
-    return jnp.asarray(array, dtype)
+    return jnp.asarray(cast(array, dtype), dtype)
+
+
+def cast(value: Any, dtype: DTypeLike) -> Any:
+    """Floats in another dtype. Small known ones change on the host, outside any program."""
+    if getattr(value, "dtype", None) == dtype or not jnp.issubdtype(
+        jnp.result_type(value), jnp.floating
+    ):
+        return value
+    if isinstance(value, jax.core.Tracer) or (isinstance(value, jax.Array) and value.size > 16):
+        return value.astype(dtype)
+    return np.asarray(value, dtype)
 
 
 def _from_host(name: str, value: Any) -> Array | np.ndarray:

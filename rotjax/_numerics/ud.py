@@ -107,7 +107,8 @@ def _eliminate(rows: Array, weights: Array, floors: Array, size: int) -> tuple[A
     def step(rows: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
         weighted = rows[j] * weights
         variance = product(weighted, rows[j])
-        inverse = 1 / jnp.where(variance <= floors[j - first], jnp.inf, variance)
+        explains = ~(variance <= floors[j - first])
+        inverse = 1 / jnp.where(explains, variance, jnp.full_like(variance, jnp.inf))
         above = jnp.asarray(np.tri(len(rows), k=-1, dtype=rows.dtype))[j]
         column = above * product(rows, weighted) * inverse
         return rows - column[:, None] * rows[j][None], (column, variance)

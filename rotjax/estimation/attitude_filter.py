@@ -69,8 +69,8 @@ class AttitudeFilter(Filter):
         raise_if(small.lacks_direction(q), "attitude must not be a zero or infinite quaternion")
         vectors = {"bias": as_float("bias", [0, 0, 0] if bias is None else bias, (3,), q.dtype)}
         for name, value in {"attitude_std": attitude_std, "bias_std": bias_std}.items():
-            std = checked_std(name, value)
-            vectors[name] = as_float(name, std if std.ndim else jnp.full(3, std), (3,), q.dtype)
+            std = as_float(name, checked_std(name, value), (), q.dtype)
+            vectors[name] = as_float(name, std if std.ndim else jnp.full(3, std), (3,))
         common_batch(attitude=attitude.shape, **{k: v.shape[:-1] for k, v in vectors.items()})
         return self._start(*_initial(q, *vectors.values()))
 

@@ -16,6 +16,7 @@ from rotjax._numerics.batching import over_batch, pad_leading
 from rotjax._numerics.checks import (
     Values,
     as_float,
+    cast,
     check_type,
     common_batch,
     float_dtype,
@@ -61,7 +62,7 @@ class Filter(Record, abc.ABC):
             if not isinstance(count := getattr(self, name), int) or count < 1:
                 raise ValueError(f"{name} must be an integer of at least 1, got {count!r}")
         if self.gate is not None:
-            self._set(gate=checked_std("gate", self.gate, 1).reshape(()))
+            self._set(gate=checked_std("gate", self.gate, 0))
 
     @abc.abstractmethod
     def _motion(self, mean: Any, memory: Any, control: Any, dt: Array) -> tuple[Motion, Any]:
@@ -79,14 +80,16 @@ class Filter(Record, abc.ABC):
         if unknown := readings.keys() - self._sensors.keys():
             known = sorted(self._sensors)
             raise ValueError(f"readings has {sorted(unknown)}, but the sensors are {known}")
+        dtype = float_dtype(state._belief.factor, *jax.tree.leaves(control))
         parsed = {
-            name: self._sensors[name]._parse(f"readings[{name!r}]", reading, rank)
+            name: self._sensors[name]._parse(f"readings[{name!r}]", reading, rank, dtype)
             for name, reading in sorted(readings.items())
         }
-        dt = dt if isinstance(dt, float) else as_float("dt", dt)
+        dt = dt if isinstance(dt, float) else as_float("dt", dt, (), dtype)
         rows = _Rows(control, dt, {name: [x for x, _ in parts] for name, parts in parsed.items()})
         ranks = (rank, *(tuple(n for _, n in parts) for parts in parsed.values()))
-        result, faults = _compiled(self, state, rows, mode, ranks)
+        arguments = jax.tree.map(lambda leaf: cast(leaf, dtype), (self, state, rows))
+        result, faults = _compiled(*arguments, mode=mode, ranks=ranks)
         for message, found in faults.items():
             raise_if(found, message)
         return result
@@ -160,14 +163,7 @@ def _compiled(
     model: Filter, state: FilterState, rows: _Rows, mode: str, ranks: tuple
 ) -> tuple[Any, dict[str, Array]]:
     """Broadcast the arguments and map the filter over them. Also finds wrong values, by cause."""
-    dtype = float_dtype(state._belief.factor, *jax.tree.leaves(rows.control))
     state = state._replace(_gate=state._gate.including(model._sensors))
-    model, state, rows = jax.tree.map(
-        lambda x: jnp.asarray(
-            x, dtype if jnp.issubdtype(jnp.result_type(x), jnp.floating) else None
-        ),
-        (model, state, rows),
-    )
     faults = {"dt must be finite and not negative": bad_step(rows.dt)}
     for leaf in jax.tree.leaves(rows.control):
         message = f"{model._control_name} must not be infinite; NaN marks a missing reading"

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,14 +15,17 @@ def _invalid(std: Array) -> Array:
 
 
 def checked_std(name: str, value: Values, axes: int | None = None) -> Array:
-    """A standard deviation or density. If `axes` is given: a number, or one for each axis."""
-    std = as_float(name, value)
-    if axes is not None and std.shape not in ((), (axes,)):
+    """A standard deviation or density. If `axes` is given: a number, or one for each of them."""
+    with jax.ensure_compile_time_eval():  # a plain number is then checked even under jit
+        std = as_float(name, value)
+        invalid = _invalid(std)
+    if axes is not None and std.shape not in ((), (axes or None,)):
+        per_axis = f" or have shape ({axes},)" if axes else ""
         raise ValueError(
-            f"{name} must be a number or have shape ({axes},), got {std.shape}; "
+            f"{name} must be a number{per_axis}, got shape {std.shape}; "
             "jax.vmap runs a batch of filters with different noise"
         )
-    raise_if(_invalid(std), f"{name} must be finite and not negative")
+    raise_if(invalid, f"{name} must be finite and not negative")
     return std
 
 

@@ -27,7 +27,7 @@ class SensorModel(Record, abc.ABC):
     std: Any
 
     @abc.abstractmethod
-    def _parse(self, name: str, reading: Any, rank: int) -> list[tuple[Any, int]]:
+    def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
         """The reading's parts, each with its number of leading axes; the control has `rank`."""
 
     @abc.abstractmethod
@@ -57,7 +57,7 @@ class Sensor(SensorModel):
     def __init__(self, predict: Callable[..., Any], std: Values) -> None:
         self._set(predict=as_pytree("predict", predict), std=checked_std("std", std))
 
-    def _parse(self, name: str, reading: Any, rank: int) -> list[tuple[Any, int]]:
+    def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
         parts = reading if type(reading) is tuple else (reading,)
         return [(as_arrays(part), rank) for part in parts]
 
@@ -89,11 +89,11 @@ class VectorSensor(SensorModel):
     """
 
     def __post_init__(self) -> None:
-        self._set(std=checked_std("std", self.std, 1).reshape(()))
+        self._set(std=checked_std("std", self.std, 0))
 
-    def _parse(self, name: str, reading: Any, rank: int) -> list[tuple[Any, int]]:
+    def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
         pair = _pair(name, reading, "(measured, reference)")
-        vectors = [as_float(f"each vector of {name}", part, (3,)) for part in pair]
+        vectors = [as_float(f"each vector of {name}", part, (3,), dtype) for part in pair]
         return [(vector, vector.ndim - 1) for vector in vectors]
 
     def _faults(self, *parts: Any) -> dict[str, Array]:
@@ -130,7 +130,7 @@ class AttitudeSensor(SensorModel):
             if self.mount.shape:
                 raise ValueError(f"mount must be one rotation, got shape {self.mount.shape}")
 
-    def _parse(self, name: str, reading: Any, rank: int) -> list[tuple[Any, int]]:
+    def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
         return [_rotation_part(name, reading)]
 
     def _faults(self, *parts: Any) -> dict[str, Array]:
@@ -164,9 +164,9 @@ class HorizonSensor(SensorModel):
     def _count(self) -> int:
         return 1 if self.axes == "roll" else 2
 
-    def _parse(self, name: str, reading: Any, rank: int) -> list[tuple[Any, int]]:
+    def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
         angles, orbit = _pair(name, reading, "(angles, orbit_frame)")
-        angles = as_float(f"the angles of {name}", angles, (self._count,))
+        angles = as_float(f"the angles of {name}", angles, (self._count,), dtype)
         return [(angles, angles.ndim - 1), _rotation_part(f"the orbit frame of {name}", orbit)]
 
     def _faults(self, *parts: Any) -> dict[str, Array]:

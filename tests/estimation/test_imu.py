@@ -149,6 +149,7 @@ def test_without_a_magnetometer_yaw_starts_at_zero():
     )
 
 
+@pytest.mark.slow
 def test_gradients_are_right_with_missing_readings():
     dt = np.full(40, 0.05)
     _, (gyro, accel, mag) = recording(0.5, dt=dt)

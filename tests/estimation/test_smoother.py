@@ -37,8 +37,9 @@ def test_agrees_with_least_squares_on_the_whole_trajectory():
     fit = rj.least_squares(residual, start)
     attitude, bias = fit.value
     assert fit.converged
-    np.testing.assert_allclose(track.attitude[:rows].local(attitude[1:]), 0, atol=1e-6)
-    np.testing.assert_allclose(np.asarray(track.bias)[:rows], bias[1:], atol=1e-6)
+    # The filter linearises once, about errors of 2e-3, so they differ by that squared.
+    np.testing.assert_allclose(track.attitude[:rows].local(attitude[1:]), 0, atol=4e-6)
+    np.testing.assert_allclose(np.asarray(track.bias)[:rows], bias[1:], atol=4e-6)
     variances = np.diag(fit.covariance()).reshape(2, rows + 1, 3)[:, 1:]
     ours = np.diagonal(track.covariance, axis1=1, axis2=2)[:rows]
     np.testing.assert_allclose(ours, np.concatenate(variances, axis=1), rtol=0.01)

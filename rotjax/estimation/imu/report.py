@@ -59,7 +59,9 @@ def report(tilt: Tilt, heading: Heading, world: Quaternion) -> Report:
     from_heading = jnp.stack([identity[2], jnp.pad(by_drift, (3, 0)), 0 * identity[0]], axis=1)
     covariance = ud.product(ud.product(from_tilt, tilt.covariance), from_tilt.T)
     covariance += ud.covariance(heading.belief.factor, from_heading)
-    unseen = jnp.where(tilt.started, _UNSEEN_TILT**2, UNKNOWN_ANGLE).astype(yaw.dtype)
+    unseen = jnp.where(
+        tilt.started, jnp.full_like(yaw, _UNSEEN_TILT**2), jnp.full_like(yaw, UNKNOWN_ANGLE)
+    )
     covariance += ud.independent(
         small.join([unseen, unseen, unseen + heading.unseen_variance, 0, 0, 0])
     )

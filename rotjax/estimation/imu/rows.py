@@ -1,6 +1,5 @@
 """The work of every row: integrate the gyro, and sum what the next Kalman step needs."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -95,7 +94,9 @@ def follow(value: Array, target: Array, elapsed: Array, time_constant: Array | f
 
 def ratio(numerator: Array, denominator: Array) -> Array:
     """A quotient of sums, 0 where nothing was summed."""
-    return numerator * (1 / jnp.where(denominator == 0, math.inf, denominator))
+    return numerator * (
+        1 / jnp.where(denominator == 0, jnp.full_like(denominator, jnp.inf), denominator)
+    )
 
 
 def integrate(before: Strapdown, mean: TiltMean, row: Row) -> Strapdown:
