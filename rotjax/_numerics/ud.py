@@ -83,9 +83,8 @@ def unpack(packed: Array) -> Array:
 
 
 def symmetric(matrix: Array) -> Array:
-    """A covariance from its lower triangle, the diagonal raised 8 epsilons to outweigh rounding."""
-    margin = 8 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return (jnp.tril(matrix) + jnp.tril(matrix, -1).T) * (1 + margin)
+    """A symmetric matrix from its lower triangle."""
+    return jnp.tril(matrix) + jnp.tril(matrix, -1).T
 
 
 @_by_size
@@ -93,7 +92,15 @@ def covariance(factor: Array, transform: Array) -> Array:
     """T P Tᵀ, for T (m, n)."""
     columns, diagonal = _split(factor)
     rows = product(transform, columns.T)
-    return symmetric(product(rows * diagonal[None], rows.T))
+    return product(rows * diagonal[None], rows.T)
+
+
+def positive_covariance(factor: Array, transform: Array) -> Array:
+    """T P Tᵀ, exactly symmetric, with its diagonal raised by enough to outweigh the rounding."""
+    columns, diagonal = _split(factor)
+    magnitudes = product(transform**2, product(diagonal, columns**2))
+    margin = independent(8 * jnp.finfo(factor.dtype).eps * magnitudes)
+    return symmetric(covariance(factor, transform)) + margin
 
 
 def _eliminate(rows: Array, weights: Array, floors: Array, size: int) -> tuple[Array, Array, Array]:

@@ -44,7 +44,8 @@ def as_arrays(tree: Any, dtype: Any = np.float64) -> Any:
 def coarsest_eps(*trees: Any) -> float:
     """The largest machine epsilon among the float arrays of some trees."""
     dtypes = [getattr(leaf, "dtype", np.dtype(float)) for leaf in jax.tree.leaves(trees)]
-    return max(float(np.finfo(dtype if dtype.kind == "f" else float).eps) for dtype in dtypes)
+    floats: list[Any] = [dtype if dtype.kind == "f" else float for dtype in dtypes]
+    return max(float(np.finfo(dtype).eps) for dtype in floats)
 
 
 def on_host(tree: Any) -> np.ndarray:

@@ -52,7 +52,7 @@ class Estimate(Uncertain):
 @functools.partial(jax.jit, static_argnames=("frame", "packed"))
 def _body_covariance(belief: Belief, frame: str, packed: bool) -> Array:
     def one(mean: Any, factor: Array) -> Array:
-        return ud.covariance(ud.unpack(factor) if packed else factor, to_body(mean, frame))
+        return ud.positive_covariance(ud.unpack(factor) if packed else factor, to_body(mean, frame))
 
     batch = belief.factor.shape[: -1 if packed else -2]
     return over_batch(functools.partial(unroll.call, one), batch, *belief)
