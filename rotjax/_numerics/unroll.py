@@ -139,7 +139,7 @@ def scan(
     # Outputs are written in place: stacking them would need a transposed copy under vmap.
     def body(carry: tuple[list[Array], Any], numbered: tuple[Array, Any]) -> tuple[Any, None]:
         parts, output = advance(carry[0], numbered[1])
-        write = functools.partial(lax.dynamic_update_index_in_dim, index=numbered[0], axis=0)
+        write = functools.partial(_write, numbered[0])
         return (parts, jax.tree.map(write, carry[1], output)), None
 
     parts = _parts(state)
@@ -148,3 +148,10 @@ def scan(
         numbered = jnp.arange(length, dtype=jnp.uint32), varying
         (parts, outputs), _ = lax.scan(body, (parts, outputs), numbered, reverse=reverse)
     return _from_parts(state_shapes, iter(parts)), outputs
+
+
+def _write(index: Array, blank: Array, row: Array) -> Array:
+    """Fill one row of zeros. The gradient of overwriting would copy the array at every step."""
+    place = blank.at[index]
+    fill = place.add if jnp.issubdtype(blank.dtype, jnp.floating) else place.set
+    return fill(row, mode="promise_in_bounds", unique_indices=True)
