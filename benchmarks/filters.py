@@ -74,7 +74,7 @@ def compare(shape, variants):
     np.testing.assert_allclose(track.bias, bias, atol=0.1 * BIAS_STD)
     np.testing.assert_allclose(track.covariance, covariance, atol=0.05 * STD**2)
 
-    times = race({name: program.call for name, program in programs.items()}, rounds=5)
+    times = race({name: program.call for name, program in programs.items()}, rounds=9)
     streams = f"{shape[0]:,} streams" if shape[1:] else "One stream"
     title = f"{streams}, {shape[-1]:,} rows, {attitude.dtype}"
     rows = [

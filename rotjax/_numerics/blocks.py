@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_BLOCK = 1000
+_BLOCK = 250
 
 
 def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:

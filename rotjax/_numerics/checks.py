@@ -32,6 +32,8 @@ def as_float(
 ) -> Array:
     """`value` as a float array whose shape ends in `trailing`; -1 there fits any length."""
     array = value if isinstance(value, jax.Array) else _from_host(name, value)
+    if array is value and _is_ready(value, trailing, dtype):
+        return value
     if array.dtype not in _FLOATS and not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"{name} must hold float32, float64 or integers, got {array.dtype}")
     tail = array.shape[max(array.ndim - len(trailing), 0) :]
@@ -47,11 +49,19 @@ def as_float(
     return jnp.asarray(cast(array, dtype), dtype)
 
 
+def _is_ready(array: Any, trailing: tuple[int, ...], dtype: DTypeLike | None) -> bool:
+    """The common case, decided quickly, for eager calls."""
+    if getattr(array, "weak_type", True):
+        return False
+    given = array.dtype
+    right_dtype = given in _FLOATS if dtype is None else given == dtype
+    return right_dtype and array.shape[array.ndim - len(trailing) :] == trailing
+
+
 def cast(value: Any, dtype: DTypeLike) -> Any:
     """Floats in another dtype. Small known ones change on the host, outside any program."""
-    if getattr(value, "dtype", None) == dtype or not jnp.issubdtype(
-        jnp.result_type(value), jnp.floating
-    ):
+    given = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
+    if getattr(given, "kind", None) != "f" or (given == dtype and not isinstance(value, float)):
         return value
     if isinstance(value, jax.core.Tracer) or (isinstance(value, jax.Array) and value.size > 16):
         return value.astype(dtype)

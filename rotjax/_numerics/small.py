@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_LARGE_BATCH = 256
+_LARGE_BATCH = 4096  # below this, and so within the solvers' blocks, stacking is as fast
 
 
 def split(array: Array) -> list[Array]:

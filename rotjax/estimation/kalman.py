@@ -135,13 +135,15 @@ def _absorb(factor: Array, error: Array, innovation: Innovation) -> tuple[Array,
     residuals = jnp.where(present, innovation.residual, 0)
     rows = jnp.where(present[:, None], innovation.jacobian, 0)
     variances = jnp.where(present, innovation.variance, 1)
-    nis = log_scale = jnp.zeros((), error.dtype)
+    nis, scales = jnp.zeros((), error.dtype), []
     for i in range(len(rows)):
         surprise = residuals[i] - ud.product(rows[i], error)
         factor, gain, spread = ud.observe(factor, rows[i], variances[i])
         error = error + gain * surprise
         nis = nis + surprise**2 * (1 / spread)
-        log_scale = log_scale + jnp.where(present[i], jnp.log(2 * math.pi * spread), 0)
+        scales.append(jnp.where(present[i], 2 * math.pi * spread, 1))
+    # Logarithms are slow. Two variances can share one; three could underflow float32.
+    log_scale = sum(jnp.log(math.prod(scales[i : i + 2])) for i in range(0, len(scales), 2))
     return factor, error, Fit(nis, -(nis + log_scale) / 2, present.any())
 
 

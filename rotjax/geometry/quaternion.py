@@ -23,7 +23,9 @@ class Quaternion(Rotation):
 
     @classmethod
     def _from_quaternion(cls, q: Array) -> Self:  # type: ignore[override]
-        return cls(q)
+        rotation = object.__new__(cls)  # q is a kernel's result, and eager calls skip its checks
+        rotation.__dict__["params"] = q
+        return rotation
 
     def _rate_matrix(self) -> Array:
         squared = small.dot(self.params, self.params)

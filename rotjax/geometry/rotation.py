@@ -75,10 +75,11 @@ class Rotation(Formats, Group):
         return self._from_quaternion(q, **self._options())
 
     def _with_vector(self, name: str, vector: Values, size: int = 3) -> tuple[Self, Array]:
-        dtype = float_dtype(self, vector)
-        vector = as_float(name, vector, (size,), dtype)
+        same = getattr(vector, "dtype", None) is self.dtype
+        rotation = self if same else self.astype(float_dtype(self, vector))
+        vector = as_float(name, vector, (size,), rotation.dtype)
         common_batch(rotation=self.shape, **{name: vector.shape[:-1]})
-        return self.astype(dtype), vector
+        return rotation, vector
 
     def _with_rotation(self, other: "Rotation") -> tuple[Self, "Rotation"]:
         check_type("other", other, Rotation)
