@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_LARGE_BATCH = 4096  # below this, and so within the solvers' blocks, stacking is as fast
+_LARGE_BATCH = 1000  # below this stacking is as fast, and quicker to compile
 
 
 def split(array: Array) -> list[Array]:
