@@ -31,9 +31,10 @@ def as_float(
     name: str, value: Any, trailing: tuple[int, ...] = (), dtype: DTypeLike | None = None
 ) -> Array:
     """`value` as a float array whose shape ends in `trailing`; -1 there fits any length."""
-    array = value if isinstance(value, jax.Array) else _from_host(name, value)
-    if array is value and _is_ready(value, trailing, dtype):
+    on_device = isinstance(value, jax.Array)
+    if on_device and _is_ready(value, trailing, dtype):
         return value
+    array = value if on_device else _from_host(name, value)
     if array.dtype not in _FLOATS and not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"{name} must hold float32, float64 or integers, got {array.dtype}")
     tail = array.shape[max(array.ndim - len(trailing), 0) :]
