@@ -110,6 +110,11 @@ def check_type(name: str, value: Any, kind: type) -> None:
         raise TypeError(f"{name} must be of type {kind.__name__}, got {type(value).__name__}")
 
 
+def negative_or_not_finite(value: Array) -> Array:
+    """Where a step or a noise value is wrong. NaN is wrong here, not missing."""
+    return ~((value >= 0) & jnp.isfinite(value))
+
+
 def raise_if(bad: ArrayLike, message: str) -> None:
     """Raise ValueError if any of `bad` is known to be true. A traced flag passes."""
     if isinstance(bad, jax.core.Tracer) or not getattr(bad, "is_fully_addressable", True):

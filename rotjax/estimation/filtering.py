@@ -21,6 +21,7 @@ from rotjax._numerics.checks import (
     common_batch,
     float_dtype,
     nan_where,
+    negative_or_not_finite,
     raise_if,
 )
 from rotjax._numerics.record import Record, static
@@ -95,7 +96,7 @@ class Filter(Record, abc.ABC):
         return result
 
     def _predict(self, state: FilterState, row: _Rows) -> tuple[Motion, Any]:
-        dt = nan_where(bad_step(row.dt), row.dt)
+        dt = nan_where(negative_or_not_finite(row.dt), row.dt)
         motion, memory = self._motion(state.mean, state._memory, row.control, dt)
         return (motion if self.gate is None else state._gate.widen(motion)), memory
 
@@ -145,11 +146,6 @@ def _packed(belief: Belief) -> Belief:
     return belief._replace(factor=ud.pack(belief.factor))
 
 
-def bad_step(dt: Array) -> Array:
-    """Where a step is negative, infinite or NaN."""
-    return ~((dt >= 0) & jnp.isfinite(dt))
-
-
 def _leading(name: str, tree: Any, rank: int) -> tuple[int, ...]:
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
     if any(len(shape) < rank for shape in shapes):
@@ -164,7 +160,7 @@ def _compiled(
 ) -> tuple[Any, dict[str, Array]]:
     """Broadcast the arguments and map the filter over them. Also finds wrong values, by cause."""
     state = state._replace(_gate=state._gate.including(model._sensors))
-    faults = {"dt must be finite and not negative": bad_step(rows.dt)}
+    faults = {"dt must be finite and not negative": negative_or_not_finite(rows.dt)}
     for leaf in jax.tree.leaves(rows.control):
         message = f"{model._control_name} must not be infinite; NaN marks a missing reading"
         faults[message] = faults.get(message, False) | jnp.isinf(leaf).any()

@@ -6,19 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rotjax._numerics.checks import Values, as_float, nan_where, raise_if
+from rotjax._numerics.checks import Values, as_float, nan_where, negative_or_not_finite, raise_if
 from rotjax._numerics.record import Record
-
-
-def _invalid(std: Array) -> Array:
-    return ~((std >= 0) & jnp.isfinite(std))
 
 
 def checked_std(name: str, value: Values, axes: int | None = None) -> Array:
     """A standard deviation or density. If `axes` is given: a number, or one for each of them."""
     with jax.ensure_compile_time_eval():  # a plain number is then checked even under jit
         std = as_float(name, value)
-        invalid = _invalid(std)
+        invalid = negative_or_not_finite(std)
     if axes is not None and std.shape not in ((), (axes or None,)):
         per_axis = f" or have shape ({axes},)" if axes else ""
         raise ValueError(
@@ -31,7 +27,7 @@ def checked_std(name: str, value: Values, axes: int | None = None) -> Array:
 
 def variance(std: Array) -> Array:
     """std², or NaN where a traced std escaped `checked_std`."""
-    return nan_where(_invalid(std), std * std)
+    return nan_where(negative_or_not_finite(std), std * std)
 
 
 def reading_variance(std: Array, size: Array | float = 1.0) -> Array:

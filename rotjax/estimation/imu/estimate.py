@@ -19,11 +19,11 @@ from rotjax._numerics.checks import (
     common_batch,
     float_dtype,
     nan_where,
+    negative_or_not_finite,
     raise_if,
 )
 from rotjax._numerics.record import Record, static
 from rotjax._numerics.sparse_scan import CHUNK
-from rotjax.estimation.filtering import bad_step
 from rotjax.estimation.imu import passes
 from rotjax.estimation.imu.heading import Heading
 from rotjax.estimation.imu.report import body_covariance
@@ -158,7 +158,7 @@ def _compiled(
     *batch, length = common_batch(**shapes, dt=rows.dt.shape, state=(*state.shape, 1))
     if length != rows.gyro.shape[-2]:
         raise ValueError(f"dt has {length} rows but gyro has {rows.gyro.shape[-2]}")
-    faults = {"dt must be finite and not negative": bad_step(rows.dt)}
+    faults = {"dt must be finite and not negative": negative_or_not_finite(rows.dt)}
     for name, x in readings.items():
         faults[f"{name} must not be infinite; NaN marks a missing reading"] = jnp.isinf(x).any(-1)
     faults["accel is about 1, so it seems to be in g; give m/s²"] = _seems_in_g(rows.accel, state)
