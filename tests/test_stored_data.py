@@ -1,0 +1,101 @@
+"""Stored data keeps opening: pickles and checkpoints that format 1 wrote."""
+
+import functools
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import stored_objects as stored
+from support import assert_close
+
+import rotjax as rj
+
+PICKLE = stored.FOLDER / "objects.pickle"
+
+
+@functools.cache
+def opened():
+    return pickle.loads(PICKLE.read_bytes())
+
+
+def from_leaves(name, like):
+    """A checkpoint, restored as users do: into the structure of an object made today."""
+    with np.load(stored.FOLDER / "leaves.npz") as file:
+        leaves = [file[key] for key in sorted(file) if key.startswith(f"{name}/")]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def assert_ends_as_in_format_1(name, track):
+    attitude = track.attitude if hasattr(track, "attitude") else track.mean[0]
+    with np.load(stored.FOLDER / "expected.npz") as file:
+        np.testing.assert_allclose(attitude.params[-1], file[f"{name}/attitude"], atol=1e-10)
+        np.testing.assert_allclose(track.covariance[-1], file[f"{name}/covariance"], atol=1e-12)
+
+
+def test_rotations_and_poses():
+    for name, fresh in stored.rotations().items():
+        for old in opened()[name], from_leaves(name, fresh):
+            assert jax.tree.structure(old) == jax.tree.structure(fresh)
+            assert_close(old.as_matrix(), fresh.as_matrix())
+
+
+@pytest.mark.parametrize("name", ["AttitudeTrack", "Track", "ImuTrack"])
+def test_tracks(name):
+    assert type(opened()[name]) is getattr(rj, name)
+    assert_ends_as_in_format_1(name, opened()[name])
+
+
+@pytest.mark.parametrize(
+    ("state", "model", "go_on"),
+    [
+        ("AttitudeState", "AttitudeFilter", stored.continue_attitude),
+        ("FilterState", "KalmanFilter", stored.continue_spinner),
+    ],
+)
+def test_filters_go_on(state, model, go_on):
+    fresh = stored.filters()
+    assert_ends_as_in_format_1(state, go_on(opened()[model], opened()[state]))
+    checkpoint = from_leaves(state, fresh[f"first {state}"])
+    assert_ends_as_in_format_1(state, go_on(fresh[model], checkpoint))
+
+
+def test_the_imu_goes_on():
+    track = stored.continue_imu(opened()["ImuState"])
+    assert_ends_as_in_format_1("ImuState", track)
+    checkpoint = from_leaves("ImuState", track.final)
+    assert_ends_as_in_format_1("ImuState", stored.continue_imu(checkpoint))
+
+
+def test_results():
+    old, turn = opened(), stored.rotations()["Quaternion"][0]
+    for found in (
+        old["wahba"].attitude,
+        old["align_points"].pose.rotation,
+        old["motion_from_points"].pose.rotation,
+        old["least_squares"].value,
+        old["average_rotations"].value[1],
+        old["Synchronized"].readings["star"][1],
+    ):
+        assert found.angle_to(turn) < 1e-7
+    assert old["least_squares"].converged and old["least_squares"].covariance().shape == (3, 3)
+    assert old["average_rotations"].message == "Converged."
+    assert old["SolverStatus"] is rj.SolverStatus.STEP_LIMIT
+    assert_close(old["gyrocompass"].latitude, np.pi / 4)
+    assert_close(old["rate_from_stars"].omega, stored.SUN)
+    assert old["NoiseFit"].steps == 2 and old["NoiseFit"].filter.patience == 4
+    assert not old["check_jacobian"] and old["check_jacobian"].expected.shape == (3, 3)
+    assert "NaN" in str(old["audit_derivatives"]) and str(old["SensorLog"]) == "a note"
+    assert old["functions"] == (
+        rj.wahba,
+        rj.estimate_attitude,
+        rj.check_jacobian,
+        rj.horizon_angles,
+    )
+
+
+def test_a_pickle_opens_in_a_process_that_has_imported_nothing():
+    script = f"import pickle; pickle.load(open({str(PICKLE)!r}, 'rb'))"
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=stored.FOLDER.parent)
