@@ -1,5 +1,6 @@
 """Write docs/api.md from the docstrings: python docs/api.py"""
 
+import ast
 import inspect
 import itertools
 from pathlib import Path
@@ -7,7 +8,13 @@ from pathlib import Path
 import rotjax
 
 PAGE = Path(__file__).with_suffix(".md")
-ROOMS = ["geometry", "calculus", "motion", "estimation", "logs"]
+ROOMS = ["geometry", "calculus", "checker", "motion", "solvers", "filters", "imu", "logs"]
+ROOM_OF = {
+    alias.name: node.module.split(".")[1]
+    for node in ast.parse(inspect.getsource(rotjax)).body
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
+}
 
 
 def signature(name, member):
@@ -41,7 +48,7 @@ def entries():
     """Each public name's room, heading and docstring, and the same pair for its members."""
     for name in sorted(rotjax.__all__, key=str.lower):
         value = getattr(rotjax, name)
-        room = value.__module__.split(".")[1]
+        room = ROOM_OF.get(name, "geometry")  # the rest are shorthands for methods of Rotation
         if not inspect.isclass(value):
             yield room, signature(name, value), inspect.getdoc(value), []
             continue
@@ -73,7 +80,7 @@ def page():
     text = ["# API reference", "Every name is importable from the top: `import rotjax as rj`."]
     ordered = sorted(entries(), key=lambda entry: ROOMS.index(entry[0]))
     for room, group in itertools.groupby(ordered, key=lambda entry: entry[0]):
-        text.append(f"## {room.title()}")
+        text.append(f"## {room.title().replace('Imu', 'IMU')}")
         for _, heading, doc, parts in group:
             text += [f"### `{heading}`", markdown(doc)]
             text += [f"- **`.{key}`** {markdown(doc, '  ').lstrip()}" for key, doc in parts if doc]

@@ -1,8 +1,6 @@
 """Differentiable 3D rotations, solvers and attitude filters for JAX."""
 
-from rotjax.calculus.audit import audit_derivatives
 from rotjax.calculus.autodiff import grad, hessian, jacobian, value_and_grad
-from rotjax.calculus.checker import assert_jacobian, check_jacobian
 from rotjax.calculus.closed_form import (
     apply_jacobians,
     compose_jacobians,
@@ -12,24 +10,20 @@ from rotjax.calculus.closed_form import (
 )
 from rotjax.calculus.optimizer import on_manifold
 from rotjax.calculus.tangent import local, retract
-from rotjax.estimation.alignment import align_points, triad, wahba
-from rotjax.estimation.attitude_filter import AttitudeFilter
-from rotjax.estimation.averaging import average_rotations
-from rotjax.estimation.imu.estimate import ImuState, ImuTrack, estimate_attitude
-from rotjax.estimation.kalman_filter import KalmanFilter
-from rotjax.estimation.least_squares import least_squares
-from rotjax.estimation.navigation import gyrocompass, motion_from_points, rate_from_stars
-from rotjax.estimation.noise import (
+from rotjax.checker.audit import audit_derivatives
+from rotjax.checker.jacobian import assert_jacobian, check_jacobian
+from rotjax.filters.attitude import AttitudeFilter
+from rotjax.filters.noise import (
     Gyro,
     bias_walk_from_rrw,
     noise_density_from_arw,
     noise_density_from_asd,
 )
-from rotjax.estimation.results import AttitudeState, AttitudeTrack, FilterState, Track
-from rotjax.estimation.sensors import AttitudeSensor, HorizonSensor, Sensor, VectorSensor
-from rotjax.estimation.status import SolverStatus
-from rotjax.estimation.timing import Synchronized, synchronize, time_steps
-from rotjax.estimation.tuning import NoiseFit, fit_noise
+from rotjax.filters.results import AttitudeState, AttitudeTrack, FilterState, Track
+from rotjax.filters.sensors import AttitudeSensor, HorizonSensor, Sensor, VectorSensor
+from rotjax.filters.timing import Synchronized, synchronize, time_steps
+from rotjax.filters.tuning import NoiseFit, fit_noise
+from rotjax.filters.user_model import KalmanFilter
 from rotjax.geometry.algebra import (
     hat,
     left_jacobian,
@@ -49,7 +43,8 @@ from rotjax.geometry.nearest import mean, nearest_rotation, rotation_between
 from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion, hamilton_matrix_wxyz, jpl_matrix_xyzw
 from rotjax.geometry.rotation import Rotation
-from rotjax.geometry.rotation_vector import RotationVector
+from rotjax.geometry.rotvec import RotationVector
+from rotjax.imu.estimate import ImuState, ImuTrack, estimate_attitude
 from rotjax.logs import LogError, SensorLog, read_log
 from rotjax.motion.earth import (
     earth_frame,
@@ -70,6 +65,11 @@ from rotjax.motion.simulate import (
     simulate_imu,
     simulate_vector_sensor,
 )
+from rotjax.solvers.alignment import align_points, triad, wahba
+from rotjax.solvers.averaging import average_rotations
+from rotjax.solvers.least_squares import least_squares
+from rotjax.solvers.navigation import gyrocompass, motion_from_points, rate_from_stars
+from rotjax.solvers.status import SolverStatus
 
 identity = Rotation.identity
 random = Rotation.random

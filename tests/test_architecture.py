@@ -7,7 +7,10 @@ from pathlib import Path
 
 import rotjax
 
-ROOMS = ["cli", "logs", "estimation", "motion", "calculus", "geometry", "_numerics"]
+ROOMS = [
+    *("cli", "logs", "imu", "filters", "solvers", "motion"),
+    *("checker", "calculus", "geometry", "_numerics", "_compiler"),
+]
 PACKAGE = Path(rotjax.__file__).parent
 
 
@@ -28,6 +31,7 @@ def test_imports_point_down_and_use_public_jax():
         for name in imports(path):
             top, *inner = name.split(".")
             assert top != "jax" or not any(part.startswith("_") for part in inner), (path, name)
+            assert room == "_compiler" or not name.startswith("jax.extend"), (path, name)
             if top == "rotjax" and room != "cli":
                 assert inner and inner[0] in ROOMS[ROOMS.index(room) :], (path, name)
 

@@ -18,7 +18,7 @@ def test_names_and_signatures_are_as_pinned():
     """Add a line for a new name. A line that exists may only gain optional parameters."""
     pinned = Path(__file__).with_name("public_api.txt").read_text("utf-8").splitlines()
     assert list(signatures()) == pinned
-    rooms = {"cli", "logs", "estimation", "motion", "calculus", "geometry"}
+    rooms = {path.name for path in Path(rotjax.__file__).parent.iterdir() if path.is_dir()}
     assert {name for name in vars(rotjax) if name[0] != "_"} - rooms == set(rotjax.__all__)
 
 

@@ -1,1 +1,1 @@
-"""Arrays only: argument checks, series, and small algebra written for XLA."""
+"""Mathematics on arrays: series, small algebra, factorisations and argument checks."""

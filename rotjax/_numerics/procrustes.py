@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rotjax._compiler.blocks import blockwise
 from rotjax._numerics import quaternion, small
-from rotjax._numerics.blocks import blockwise
 from rotjax._numerics.small import cross_parts, dot_parts, join, split, split_matrix
 
 Parts = Sequence[Array]

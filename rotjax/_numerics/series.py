@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rotjax._numerics.scalar_graph import inlinable
+from rotjax._compiler.scalar_graph import inlinable
 
 Family = Callable[[int, Array], Array]
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rotjax._compiler.scalar_graph import keep_whole
 from rotjax._numerics import linear
-from rotjax._numerics.scalar_graph import keep_whole
 
 F = TypeVar("F", bound=Callable[..., Any])
 

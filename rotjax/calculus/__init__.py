@@ -1,1 +1,1 @@
-"""Tangents of pytrees, autodiff on the manifold, optax and the Jacobian checker."""
+"""Tangents of pytrees, autodiff on the manifold, and optax."""

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
-from rotjax.estimation.imu.estimate import estimate_attitude
 from rotjax.geometry.rotation import Rotation
+from rotjax.imu.estimate import estimate_attitude
 from rotjax.logs import SensorLog
 from rotjax.logs.result import Floats
 

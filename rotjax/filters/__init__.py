@@ -1,0 +1,1 @@
+"""The Kalman core, sensors, the attitude filter, smoothers, noise fitting and timing."""

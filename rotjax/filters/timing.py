@@ -1,0 +1,163 @@
+"""Time stamps to the steps and rows that filters take. On the host, so float32 loses nothing."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rotjax.calculus.tangent import is_group, map_elements
+from rotjax.filters.sensors import as_arrays
+
+
+class Synchronized(NamedTuple):
+    """Streams on common rows: `mekf.run(state, rows.gyro, rows.readings, dt=rows.dt)`.
+
+    Attributes:
+        time: The end of each row (T,), as float64 seconds or int64 nanoseconds.
+        dt: Each row's length (T,), in seconds.
+        gyro: Mean rates (T, 3); NaN before and after the gyro's own rows.
+        readings: By sensor name; NaN in the rows of other streams.
+    """
+
+    time: np.ndarray
+    dt: np.ndarray
+    gyro: np.ndarray
+    readings: dict[str, Any]
+
+
+def time_steps(t: ArrayLike, start: ArrayLike | None = None) -> np.ndarray:
+    """The float64 seconds (..., T) from each stamp's predecessor to it.
+
+    Args:
+        t: Stamps (..., T): float seconds, integer nanoseconds, datetime64 or timedelta64.
+        start: When the first row begins. By default it is as long as the second.
+    """
+    stamps = _stamps("t", t)
+    first = _start("t", stamps, start)
+    return _seconds(np.diff(stamps, prepend=first))
+
+
+def synchronize(
+    gyro_times: ArrayLike,
+    gyro: ArrayLike,
+    streams: Mapping[str, tuple[ArrayLike, Any]],
+    start: ArrayLike | None = None,
+) -> Synchronized:
+    """Merge streams at different rates into rows that end at every stamp. Nothing is interpolated.
+
+    Args:
+        gyro_times: The end (N,) of each gyro interval. All stamps are of one `time_steps` kind.
+        gyro: The mean rate (N, 3) over each interval; it holds for every row inside it.
+        streams: By sensor name, `(times, reading)` with time as the reading's first axis. Parts
+            without it, such as a fixed reference (3,), are kept as they are.
+        start: When the first gyro interval begins. By default it is as long as the second.
+    """
+    ends = _stamps("gyro_times", gyro_times)
+    rates = np.asarray(gyro)
+    if ends.ndim != 1 or rates.shape != (len(ends), 3) or not len(ends):
+        raise ValueError(
+            f"gyro_times and gyro must have shapes (N,) and (N, 3), got {ends.shape}, {rates.shape}"
+        )
+    begin = _start("gyro_times", ends, start)
+    stamps = {name: _stamps(f"the times of {name!r}", t) for name, (t, _) in streams.items()}
+    for name, times in stamps.items():
+        if times.ndim != 1 or (len(times) and times.dtype != ends.dtype):
+            raise ValueError(
+                f"the times of {name!r} must have one axis and the kind of gyro_times "
+                f"({ends.dtype}), got {times.dtype} {times.shape}"
+            )
+    filled = [times for times in stamps.values() if len(times)]
+    early = [begin] if any(times[0] < begin[0] for times in filled) else []
+    time = _merge([ends, *early, *filled])
+
+    interval = np.minimum(np.searchsorted(ends, time), len(ends) - 1)
+    dt = _seconds(np.diff(time, prepend=min(begin[0], time[0])))
+    covered = (time <= ends[-1]) & (time > begin[0] if early else True)
+    readings = {
+        name: _spread(name, reading, _rows(time, stamps[name]), len(time))
+        for name, (_, reading) in streams.items()
+    }
+    return Synchronized(time, dt, np.where(covered[:, None], rates[interval], np.nan), readings)
+
+
+def _stamps(name: str, t: Any) -> np.ndarray:
+    """Ordered stamps as float64 seconds or int64 nanoseconds."""
+    if isinstance(t, jax.core.Tracer):
+        raise TypeError(f"{name} is traced; turn stamps into steps before jit, on the host")
+    given = np.atleast_1d(t)
+    kind = given.dtype.kind
+    if kind not in "fiuMm":
+        raise TypeError(
+            f"{name} must be float seconds, integer nanoseconds or datetime64, got {given.dtype}"
+        )
+    if not np.isfinite(given).all():
+        raise ValueError(f"{name} must be finite, but holds NaN, NaT or infinity")
+    exact = given.astype(f"{kind}8[ns]") if kind in "Mm" else given
+    stamps = exact.astype(np.float64 if kind == "f" else np.int64)
+    steps = np.diff(stamps)
+    if (steps < 0).any():
+        index = np.argwhere(steps < 0)[0, -1] + 1
+        raise ValueError(f"{name} must not run backwards, but does at index {index}")
+    if kind == "f" and given.itemsize < 8 and steps.size:
+        spacing = np.spacing(np.abs(given).max())
+        if spacing > 1e-3 * np.median(steps):
+            raise ValueError(
+                f"{name} is {given.dtype}, which resolves only {spacing:.3g} s at this size; "
+                "keep stamps in a NumPy float64, int64 or datetime64 array"
+            )
+    return stamps
+
+
+def _start(name: str, stamps: np.ndarray, start: Any) -> np.ndarray:
+    """The beginning (..., 1) of the first row."""
+    first = stamps[..., :1]
+    if start is None:
+        return first - (stamps[..., 1:2] - first) if stamps.shape[-1] > 1 else first
+    begin = _stamps("start", np.asarray(start)[..., None])
+    if begin.dtype != stamps.dtype and begin.any():
+        raise TypeError(f"start must be of the kind of {name} ({stamps.dtype}), got {begin.dtype}")
+    if (begin > first).any():
+        raise ValueError(f"start must not come after the first of {name}")
+    return np.broadcast_to(begin.astype(stamps.dtype), first.shape)
+
+
+def _seconds(steps: np.ndarray) -> np.ndarray:
+    return steps if steps.dtype.kind == "f" else steps / 1e9
+
+
+def _occurrence(times: np.ndarray) -> np.ndarray:
+    """For each stamp, how many equal ones precede it."""
+    return np.arange(len(times)) - np.searchsorted(times, times)
+
+
+def _merge(streams: list[np.ndarray]) -> np.ndarray:
+    """All stamps in order, each as often as any one stream repeats it."""
+    keys = np.concatenate([np.rec.fromarrays([t, _occurrence(t)]) for t in streams])
+    return np.unique(keys)["f0"]
+
+
+def _rows(time: np.ndarray, stamps: np.ndarray) -> np.ndarray:
+    return np.searchsorted(time, stamps) + _occurrence(stamps)
+
+
+def _spread(name: str, reading: Any, rows: np.ndarray, length: int) -> Any:
+    """A reading with its samples in the given rows, and NaN between."""
+
+    def scatter(samples: np.ndarray) -> np.ndarray:
+        if len(samples) != len(rows):
+            raise ValueError(f"{name!r} has {len(rows)} times but {len(samples)} readings")
+        dtype = samples.dtype if samples.dtype.kind == "f" else float
+        spread = np.full((length, *samples.shape[1:]), np.nan, dtype)
+        spread[rows] = samples
+        return spread
+
+    def context(part: Any) -> Any:
+        fixed = not part.shape if is_group(part) else np.ndim(part) < 2
+        return part if fixed else jax.tree.map(scatter, part)
+
+    if type(reading) is not tuple:
+        return jax.tree.map(scatter, as_arrays(reading))
+    measured, *rest = as_arrays(reading)
+    return jax.tree.map(scatter, measured), *map_elements(context, rest)

@@ -1,0 +1,1 @@
+"""Wahba's problem and its kin, Gauss-Newton and averaging."""
