@@ -12,7 +12,7 @@ ROOMS = ["geometry", "calculus", "checker", "motion", "solvers", "filters", "imu
 ROOM_OF = {
     alias.name: node.module.split(".")[1]
     for node in ast.parse(inspect.getsource(rotjax)).body
-    if isinstance(node, ast.ImportFrom)
+    if isinstance(node, ast.ImportFrom) and "." in node.module
     for alias in node.names
 }
 

@@ -1,5 +1,6 @@
 """Differentiable 3D rotations, solvers and attitude filters for JAX."""
 
+from rotjax import _stored
 from rotjax.calculus.autodiff import grad, hessian, jacobian, value_and_grad
 from rotjax.calculus.closed_form import (
     apply_jacobians,
@@ -177,3 +178,5 @@ __all__ = [
     "vee",
     "wahba",
 ]
+
+_stored.pin_names(globals()[name] for name in __all__)

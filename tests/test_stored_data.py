@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import pickletools
 import subprocess
 import sys
 
@@ -99,3 +100,13 @@ def test_results():
 def test_a_pickle_opens_in_a_process_that_has_imported_nothing():
     script = f"import pickle; pickle.load(open({str(PICKLE)!r}, 'rb'))"
     subprocess.run([sys.executable, "-c", script], check=True, cwd=stored.FOLDER.parent)
+
+
+def test_new_pickles_name_no_file_of_the_library():
+    public = [getattr(rj, name) for name in rj.__all__]
+    blob = pickle.dumps((opened(), public))
+    words = {word for _, word, _ in pickletools.genops(blob) if isinstance(word, str)}
+    assert {word for word in words if word.startswith("rotjax")} == {"rotjax", "rotjax._stored"}
+    again, same_public = pickle.loads(blob)
+    assert same_public == public
+    assert all(type(again[name]) is type(value) for name, value in opened().items())
