@@ -33,7 +33,13 @@ from rotjax.geometry.algebra import (
     right_jacobian_inv,
     vee,
 )
-from rotjax.geometry.charts import from_chart, gimbal_lock_distance, second_euler_solution, to_chart
+from rotjax.geometry.charts import (
+    from_chart,
+    gimbal_lock_distance,
+    second_euler_solution,
+    to_chart,
+    wrap_angle,
+)
 from rotjax.geometry.euler import EulerAngles
 from rotjax.geometry.gibbs import Gibbs
 from rotjax.geometry.group import concatenate, stack
@@ -177,6 +183,7 @@ __all__ = [
     "value_and_grad",
     "vee",
     "wahba",
+    "wrap_angle",
 ]
 
 _stored.pin_names(globals()[name] for name in __all__)

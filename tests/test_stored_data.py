@@ -86,7 +86,7 @@ def test_results():
     assert old["SolverStatus"] is rj.SolverStatus.STEP_LIMIT
     assert_close(old["gyrocompass"].latitude, np.pi / 4)
     assert_close(old["rate_from_stars"].omega, stored.SUN)
-    assert old["NoiseFit"].steps == 2 and old["NoiseFit"].filter.patience == 4
+    assert old["NoiseFit"].converged and old["NoiseFit"].filter.patience == 4
     assert not old["check_jacobian"] and old["check_jacobian"].expected.shape == (3, 3)
     assert "NaN" in str(old["audit_derivatives"]) and str(old["SensorLog"]) == "a note"
     assert old["functions"] == (

@@ -37,16 +37,10 @@ def as_float(
     array = value if on_device else _from_host(name, value)
     if array.dtype not in _FLOATS and not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"{name} must hold float32, float64 or integers, got {array.dtype}")
-    tail = array.shape[max(array.ndim - len(trailing), 0) :]
-    if tail != trailing and (
-        len(tail) < len(trailing)
-        or any(want not in (-1, got) for want, got in zip(trailing, tail, strict=True))
-    ):
+    if not _ends_in(array.shape, trailing):
         wanted = ", ".join("N" if size == -1 else str(size) for size in trailing)
         raise ValueError(f"{name} must have shape (..., {wanted}), got {array.shape}")
     dtype = float_dtype(value) if dtype is None else dtype
-    if isinstance(array, jax.Array) and array.dtype == dtype and not array.weak_type:
-        return array
     return jnp.asarray(cast(array, dtype), dtype)
 
 
@@ -56,7 +50,15 @@ def _is_ready(array: Any, trailing: tuple[int, ...], dtype: DTypeLike | None) ->
         return False
     given = array.dtype
     right_dtype = given in _FLOATS if dtype is None else given == dtype
-    return right_dtype and array.shape[array.ndim - len(trailing) :] == trailing
+    return right_dtype and _ends_in(array.shape, trailing)
+
+
+def _ends_in(shape: tuple[int, ...], trailing: tuple[int, ...]) -> bool:
+    tail = shape[max(len(shape) - len(trailing), 0) :]
+    return tail == trailing or (
+        len(tail) == len(trailing)
+        and all(want in (-1, got) for want, got in zip(trailing, tail, strict=True))
+    )
 
 
 def cast(value: Any, dtype: DTypeLike) -> Any:

@@ -20,26 +20,20 @@ from rotjax.geometry.rotation import Rotation
 class _StandIn:
     kind: ClassVar[type[Rotation]]
     wxyz: Array
-    options: tuple
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node(
-            cls,
-            lambda r: ([r.wxyz], r.options),
-            lambda options, leaves: cls.hold(leaves[0], options),
-        )
+    _leaves: ClassVar[tuple[str, ...]] = ("wxyz",)
+    _options: Callable[[], dict[str, Any]]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         return cls.kind(*args, **kwargs)  # `type(r)(params)` means the ordinary type
 
     @classmethod
-    def hold(cls, wxyz: Array, options: tuple) -> Self:
+    def hold(cls, wxyz: Array, options: dict[str, Any]) -> Self:
         stand_in = object.__new__(cls)
-        stand_in.__dict__.update(options, wxyz=wxyz, options=options)
+        stand_in.__dict__.update(options, wxyz=wxyz)
         return stand_in
 
     def ordinary(self) -> Rotation:
-        return self.kind._from_quaternion(self.wxyz, **dict(self.options))
+        return self.kind._from_quaternion(self.wxyz, **self._options())
 
     params: Any = property(lambda self: self.ordinary().params)
     shape: Any = property(lambda self: self.wxyz.shape[:-1])
@@ -49,7 +43,7 @@ class _StandIn:
         return self.wxyz
 
     def _like(self, q: Array) -> Any:
-        return self.hold(q, self.options)
+        return self.hold(q, self._options())
 
 
 class _EulerAngles(_StandIn, EulerAngles):
@@ -73,7 +67,7 @@ def with_stand_ins(tree: Any) -> Any:
     def replace(node: Any) -> Any:
         if type(node) not in _STAND_INS:
             return node
-        return _STAND_INS[type(node)].hold(node._quaternion(), tuple(node._options().items()))
+        return _STAND_INS[type(node)].hold(node._quaternion(), node._options())
 
     return _map_rotations(replace, tree)
 

@@ -1,7 +1,6 @@
 """Sensor models: a user's own, from its prediction alone, and three that read the attitude."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from rotjax._numerics.record import Record, static
 from rotjax.calculus.tangent import flatten, is_group, local, map_elements, zero_tangent
 from rotjax.filters.kalman import Innovation, linearize, tangent_map
 from rotjax.filters.noise import checked_std, reading_variance
+from rotjax.geometry.charts import wrap_angle
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 from rotjax.motion.orbit import horizon_angles
@@ -180,8 +180,7 @@ class HorizonSensor(SensorModel):
             return horizon_angles(state.attitude, orbit)[: self._count]
 
         linear = Sensor(predict, 0.0)._replace(std=self.std)._innovation(mean, frame, *parts)
-        turns = jnp.round(linear.residual / (2 * math.pi))
-        return linear._replace(residual=linear.residual - 2 * math.pi * turns)
+        return linear._replace(residual=wrap_angle(linear.residual))
 
 
 def as_pytree(name: str, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from rotjax._numerics import quaternion
-from rotjax._numerics.checks import Values, check_type, nan_where, raise_if
+from rotjax._numerics.checks import Values, as_float, check_type, nan_where, raise_if
 from rotjax.geometry.arguments import broadcast
 from rotjax.geometry.formats import outgoing
 from rotjax.geometry.quaternion import Quaternion
@@ -71,3 +71,9 @@ def _from_chart(chart: Array, coordinates: Array) -> tuple[Array, Array]:
     bad = ~jnp.stack(chosen).any(0)
     q = jnp.select([flag[..., None] for flag in chosen], placed, placed[0])
     return nan_where(bad, quaternion.normalize(q)), bad
+
+
+def wrap_angle(angle: Values) -> Float[Array, "..."]:
+    """Angles in radians, less the whole turns that bring them into [−π, π]. The slope is 1."""
+    angle = as_float("angle", angle)
+    return angle - 2 * math.pi * jnp.round(angle / (2 * math.pi))

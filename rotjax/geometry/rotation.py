@@ -4,7 +4,6 @@ import abc
 import math
 from typing import Any, ClassVar, Self, TypeVar, overload
 
-import jax
 from jaxtyping import Array, Float
 
 from rotjax._numerics import quaternion, small
@@ -16,6 +15,7 @@ from rotjax._numerics.checks import (
     common_batch,
     float_dtype,
 )
+from rotjax._numerics.record import register_pytree
 from rotjax.geometry.formats import Formats, outgoing
 from rotjax.geometry.group import Group
 
@@ -34,24 +34,13 @@ class Rotation(Formats, Group):
 
     tangent_size = 3
     _param_shape: ClassVar[tuple[int, ...]] = (3,)
+    _leaves: ClassVar[tuple[str, ...]] = ("params",)
 
     def __init__(self, vector: Values) -> None:
         self.__dict__["params"] = as_float("vector", vector, self._param_shape)
 
     def __init_subclass__(cls) -> None:
-        def unflatten(options: tuple, leaves: Any) -> Rotation:
-            # JAX fills trees with placeholders, so this way in checks nothing.
-            rotation = object.__new__(cls)
-            rotation.__dict__.update(options, params=leaves[0])
-            return rotation
-
-        key = jax.tree_util.GetAttrKey("params")
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda r: ([(key, r.params)], tuple(r._options().items())),
-            unflatten,
-            lambda r: ([r.params], tuple(r._options().items())),
-        )
+        register_pytree(cls, cls._leaves, lambda rotation: rotation._options())
 
     @classmethod
     def _from_quaternion(cls, q: Array, **options: Any) -> Self:

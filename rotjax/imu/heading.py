@@ -14,6 +14,7 @@ from jax import Array
 from rotjax._numerics import small, ud
 from rotjax.filters import kalman
 from rotjax.filters.kalman import Belief, Innovation, Motion
+from rotjax.geometry.charts import wrap_angle
 from rotjax.imu.rows import follow, ratio
 from rotjax.imu.tilt import Handover
 
@@ -139,8 +140,7 @@ def step(
         jnp.stack([jnp.where(usable & new_field, yaw_noise + 1, yaw_noise), 1 - kept**2]),
     )
 
-    residual = jnp.arctan2(field[0], field[1]) - yaw
-    residual -= 2 * math.pi * jnp.round(residual / (2 * math.pi))
+    residual = wrap_angle(jnp.arctan2(field[0], field[1]) - yaw)
     by_delay = small.cross(field, handover.field_by_delay)[2] / level**2
     density = _FIELD_NOISE**2 + _MISMATCH_GAIN**2 * mismatch + tilt_variance
     variance = ratio(density * small.dot(shape, shape) / level**2, span)

@@ -4,7 +4,6 @@ In world-frame tangents the Gauss-Newton matrix is close to the graph's Laplacia
 attitudes. Each step solves with it by conjugate gradients, in memory linear in the edges.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +22,7 @@ from rotjax._numerics.checks import (
     raise_if,
 )
 from rotjax._numerics.linear import conjugate_gradients
+from rotjax._numerics.record import Record, static
 from rotjax.geometry.nearest import fill_missing
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
@@ -33,9 +33,7 @@ from rotjax.solvers.status import Outcome, SolverStatus, check_max_steps, status
 _ANNEALING_STEPS = 4  # a robust loss starts this many doublings wide, so as to forgive the start
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class AveragedRotations(Outcome):
+class AveragedRotations(Outcome, Record):
     """The result of `average_rotations`."""
 
     value: Rotation
@@ -97,7 +95,7 @@ def _average_batch(
         connected = graph.holds_together(weights > 0)
         # A graph that falls apart gets no answer, but its solves must still come to an end.
         solvable = jnp.where(connected, problem.weights, 1)
-        fixed = lax.stop_gradient(dataclasses.replace(problem, weights=solvable))
+        fixed = lax.stop_gradient(problem._replace(weights=solvable))
         q, steps, settled = fixed.refine(fixed.chordal_start(), max_steps)
         q = problem.follow_minimum(quaternion.multiply(quaternion.conjugate(q[0]), q), connected)
         cost = size * (problem.weights * problem.squares(q)).sum()
@@ -118,16 +116,14 @@ def _turned(q: Array, turns: Array) -> Array:
     return quaternion.renormalize(quaternion.multiply(small.join([2, *small.split(turns)]), q))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Problem:
+class _Problem(Record):
     """Attitudes q are unit quaternions (N, 4). A spring at node 0 stops them turning as one."""
 
     graph: Graph
     measured: Array
     weights: Array
     scale: Array
-    loss: str | None = dataclasses.field(metadata={"static": True})
+    loss: str | None = static()
 
     def misfits(self, q: Array) -> Array:
         """R_i·R_ij·R_jᵀ for each edge."""

@@ -1,6 +1,5 @@
 """Gauss-Newton and Levenberg-Marquardt on pytrees of rotations, poses and arrays."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from jax import Array, lax
 
 from rotjax._numerics.checks import Values, as_float, check_option, float_dtype
 from rotjax._numerics.linear import Factors, factorize, product
+from rotjax._numerics.record import Record
 from rotjax.calculus.autodiff import call_at
 from rotjax.calculus.stand_in import with_stand_ins, without_stand_ins
 from rotjax.calculus.tangent import (
@@ -27,9 +27,7 @@ from rotjax.solvers import losses
 from rotjax.solvers.status import Outcome, check_max_steps, status_of
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solution(Outcome):
+class Solution(Outcome, Record):
     """The result of `least_squares`."""
 
     value: Any

@@ -44,3 +44,9 @@ def test_a_fifth_chart_is_refused():
         rj.from_chart([0, 4], np.zeros(3))
     traced = jax.jit(rj.from_chart)(np.array([0, 4]), np.zeros(3))
     np.testing.assert_array_equal(np.isnan(traced.params).all(-1), [False, True])
+
+
+def test_wrap_angle_removes_whole_turns():
+    angles = np.random.default_rng(0).uniform(-50, 50, 100)
+    np.testing.assert_allclose(rj.wrap_angle(angles), np.angle(np.exp(1j * angles)), atol=1e-13)
+    assert jax.grad(rj.wrap_angle)(7.0) == 1
