@@ -1,6 +1,7 @@
 """Differentiable 3D rotations, solvers and attitude filters for JAX."""
 
 from rotjax import _stored
+from rotjax._compiler.settings import configure
 from rotjax.calculus.autodiff import grad, hessian, jacobian, value_and_grad
 from rotjax.calculus.closed_form import (
     apply_jacobians,
@@ -20,11 +21,13 @@ from rotjax.filters.noise import (
     noise_density_from_arw,
     noise_density_from_asd,
 )
+from rotjax.filters.readings import Reading
 from rotjax.filters.results import AttitudeState, AttitudeTrack, FilterState, Track
-from rotjax.filters.sensors import AttitudeSensor, HorizonSensor, Sensor, VectorSensor
+from rotjax.filters.sensors import AttitudeSensor, HorizonSensor, VectorSensor
 from rotjax.filters.timing import Synchronized, synchronize, time_steps
 from rotjax.filters.tuning import NoiseFit, fit_noise
 from rotjax.filters.user_model import KalmanFilter
+from rotjax.filters.user_sensor import Sensor
 from rotjax.geometry.algebra import (
     hat,
     left_jacobian,
@@ -61,7 +64,7 @@ from rotjax.motion.earth import (
     local_frame,
     transport_rate,
 )
-from rotjax.motion.integrate import integrate_gyro, integrate_rate_function
+from rotjax.motion.integrate import integrate_rate_function
 from rotjax.motion.kinematics import angular_velocity, inertial_motion, mean_rates
 from rotjax.motion.orbit import horizon_angles, orbit_frame
 from rotjax.motion.rigid_body import angular_acceleration, integrate_rigid_body
@@ -72,6 +75,7 @@ from rotjax.motion.simulate import (
     simulate_imu,
     simulate_vector_sensor,
 )
+from rotjax.motion.strapdown import integrate_gyro
 from rotjax.solvers.alignment import align_points, triad, wahba
 from rotjax.solvers.averaging import average_rotations
 from rotjax.solvers.least_squares import least_squares
@@ -100,6 +104,7 @@ __all__ = [
     "NoiseFit",
     "Pose",
     "Quaternion",
+    "Reading",
     "Rotation",
     "RotationMatrix",
     "RotationVector",
@@ -120,6 +125,7 @@ __all__ = [
     "check_jacobian",
     "compose_jacobians",
     "concatenate",
+    "configure",
     "earth_frame",
     "earth_rate",
     "ecef_to_geodetic",

@@ -1,6 +1,8 @@
 """Every test runs with x64 on, so a float32 input that leaks into float64 shows."""
 
+import atexit
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -14,6 +16,11 @@ if jax.__version_info__ < (0, 11):
         "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000",
     ]
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+
+# The command keeps programs in the user's cache folder, which no test may read or fill.
+CACHE = tempfile.TemporaryDirectory()
+os.environ["XDG_CACHE_HOME"] = CACHE.name
+atexit.register(CACHE.cleanup)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -1,10 +1,11 @@
 """Broadcast batches by `vmap`, without copying what a batch shares."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 
 T = TypeVar("T")
@@ -12,7 +13,21 @@ T = TypeVar("T")
 
 def pad_leading(tree: T, rank: int, wanted: int) -> T:
     """Put axes of length 1 before the `rank` leading axes of each leaf, to make `wanted`."""
-    return jax.tree.map(lambda leaf: lax.expand_dims(leaf, range(wanted - rank)), tree)
+    return jax.tree.map(
+        lambda leaf: leaf[(None,) * (wanted - rank)] if wanted > rank else leaf, tree
+    )
+
+
+def over_streams(function: Callable[..., T], batch: tuple[int, ...], *args: Any) -> T:
+    """`over_batch` as a loop on the host, for a function that drives loops of its own."""
+    if not batch:
+        return function(*args)
+
+    def stream(index: Any, leaf: Any) -> Any:
+        return np.broadcast_to(leaf, batch + leaf.shape[len(batch) :])[(*index, ...)]
+
+    results = [function(*jax.tree.map(partial(stream, i), args)) for i in np.ndindex(batch)]
+    return jax.tree.map(lambda *each: np.stack(each).reshape(batch + each[0].shape), *results)
 
 
 def over_batch(function: Callable[..., T], batch: tuple[int, ...], *args: Any) -> T:

@@ -1,12 +1,11 @@
 """Rewrite a function of small arrays as a graph of scalar operations.
 
-Each array becomes a NumPy array of graph nodes and constants. Indexing and stacking then cost
-nothing, repeated terms are built once, and products with a known zero or one vanish. So a filter
+Each array becomes a NumPy array of nodes and constants. Indexing and stacking then cost nothing,
+repeated terms are built once, and products with a structural zero or a one vanish. So a filter
 written with whole matrices, or with Jacobians from autodiff, does only the arithmetic that its
-sparsity needs. An operation with no rule here runs unchanged, on arrays put back together.
+sparsity needs. An operation with no rule runs unchanged, on arrays put back together.
 """
 
-import dataclasses
 import functools
 import itertools
 import operator
@@ -14,151 +13,161 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 
-from rotjax._compiler.primitives import ELEMENTWISE, REARRANGE, REDUCTIONS
+from rotjax._compiler import jaxprs
+from rotjax._compiler.emitters import Operations
+from rotjax._compiler.nodes import (
+    Constant,
+    Node,
+    assemble,
+    flat,
+    needed_for,
+    objects,
+    splits,
+    value_of,
+)
+from rotjax._compiler.primitives import ELEMENTWISE, REARRANGE, REDUCTIONS, understood
 
-_LARGEST = 360  # entries; a larger array, such as a look-up table, stays whole
+_MOST_WORK = 400_000  # scalar operations looked at, about a second's worth
+
+# Scopes that label equations. JAX carries them through derivatives and batching.
+_EXACT, _WHOLE = "rotjax_exact", "rotjax_whole"
 
 
-@dataclasses.dataclass(eq=False, slots=True)
-class Node:
-    """The result of `op(*args)`, or an input if `op` is None. Args are nodes or constants."""
+class TooLarge(Exception):
+    """The function would be quicker to compile as it is."""
 
-    op: Callable[..., Any] | None
-    args: tuple = ()
-    scalar_rule: bool = False
+
+def exactly(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` for a user's function, whose own zeros are numbers: 0·NaN stays NaN."""
+    with jax.named_scope(_EXACT):
+        return function(*args)
 
 
 def keep_whole(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that graphs call as it is, on whole arrays."""
 
-    def on_whole_arrays(*args: Any) -> Any:
+    @jax.jit
+    def fenced(*args: Any) -> Any:
         # Or XLA would fuse the array work into each scalar that reads one entry of the result.
-        return jax.lax.optimization_barrier(function(*jax.lax.optimization_barrier(args)))
+        return lax.optimization_barrier(function(*lax.optimization_barrier(args)))
 
-    return jax.jit(on_whole_arrays)
-
-
-def inlinable(function: Callable[..., Any], static_argnums: int) -> Callable[..., Any]:
-    """The body of a `custom_jvp` that graphs may look into: autodiff gets it right too."""
-
-    def differentiable_as_written(*args: Any) -> Any:
-        return function(*args)
-
-    return jax.jit(differentiable_as_written, static_argnums=static_argnums)
-
-
-def splits(aval: Any) -> bool:
-    """Whether an array of this type is held entry by entry."""
-    return aval.size <= _LARGEST and isinstance(aval.dtype, np.dtype)
-
-
-def objects(items: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Nodes and constants as an array."""
-    return np.fromiter(items, object).reshape(shape)
-
-
-def assemble(shape: tuple[int, ...], *scalars: Any) -> Any:
-    """Scalars as one array."""
-    return jnp.stack(scalars).reshape(shape) if shape else scalars[0]
-
-
-def _is(value: Any, number: int) -> bool:
-    return not isinstance(value, Node) and value == number
-
-
-def _shortcut(name: str, args: tuple, dtype: np.dtype) -> Any:
-    """The result of an operation that a known operand makes trivial, or None."""
-    first, last = args[0], args[-1]
-    if name == "select_n":
-        if not isinstance(first, Node):
-            return args[1 + int(first)]
-        if len(args) == 3 and args[1] == last:
-            return last
-    product = name == "mul" or (name == "and" and dtype == np.bool_)
-    if (product or name == "div") and (_is(first, 0) or _is(last, 1)):
-        return first
-    if product and (_is(last, 0) or _is(first, 1)):
-        return last
-    if name in ("add", "sub", "or") and _is(last, 0):
-        return first
-    if name in ("add", "or") and _is(first, 0):
-        return last
-    return None
+    return jax.named_scope(_WHOLE)(fenced)
 
 
 class Graph:
     """Builds nodes, in an order in which they can be evaluated."""
 
-    def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self._built: dict[tuple, Node] = {}
+    def __init__(self, emitter: Operations) -> None:
+        self._emitter = emitter
+        self._nodes: list[Node] = []
+        self._built: dict[tuple, Any] = {}
+        self._exact = False
+        self._work = self._size = 0
 
-    def node(self, op: Callable[..., Any] | None, *args: Any, scalar_rule: bool = False) -> Node:
-        """A new node."""
-        self.nodes.append(Node(op, args, scalar_rule))
-        return self.nodes[-1]
+    def inputs(self, aval: Any) -> np.ndarray | Node:
+        """An argument."""
+        if not splits(aval):
+            return self._node(None)
+        return objects((self._node(None) for _ in range(aval.size)), aval.shape)
 
-    def entries(self, whole: Node, aval: Any) -> np.ndarray | Node:
-        """An array-valued node, entry by entry."""
+    def inline(self, jaxpr: jaxprs.Jaxpr, arguments: Sequence[Any]) -> list[Any]:
+        """The outputs of a traced function."""
+        values, closed = dict(zip(jaxpr.invars, arguments, strict=True)), jaxprs.constants(jaxpr)
+
+        def read(var: Any) -> Any:
+            if isinstance(var, Literal):
+                return self._closed_over(var.val, var.aval)
+            return values[var] if var in values else self._closed_over(closed[var], var.aval)
+
+        exact = self._exact
+        for eqn in jaxpr.eqns:
+            scope = str(eqn.source_info.name_stack)
+            self._exact = exact or _EXACT in scope
+            rewrite = self._unchanged if _WHOLE in scope else self._equation
+            values.update(zip(eqn.outvars, rewrite(eqn, list(map(read, eqn.invars))), strict=True))
+        self._exact = exact
+        return list(map(read, jaxpr.outvars))
+
+    def operations(self, outputs: Sequence[Any]) -> list[Node]:
+        """The nodes, other than inputs, that it takes to compute these outputs."""
+        return self._counted([node for node in needed_for(outputs, self._nodes) if node.op])
+
+    def _counted(self, nodes: list[Node]) -> list[Node]:
+        self._size += len(nodes)
+        if self._size > self._emitter.most_nodes:
+            raise TooLarge
+        return nodes
+
+    def _node(self, op: Callable[..., Any] | None, *args: Any, elementwise: bool = False) -> Node:
+        self._nodes.append(Node(op, args, elementwise))
+        return self._nodes[-1]
+
+    def _constant(self, value: np.generic, structural: bool = False) -> Constant:
+        structural = structural or not self._exact
+        key = (value.dtype, value.tobytes(), structural)
+        return self._built.setdefault(key, Constant(value, structural))
+
+    def _closed_over(self, value: Any, aval: Any) -> np.ndarray | Node:
+        if splits(aval) and not isinstance(value, jax.core.Tracer):
+            return objects(map(self._constant, np.asarray(value, aval.dtype).flat), aval.shape)
+        if (key := (id(value),)) not in self._built:
+            self._built[key] = self._entries(self._node(lambda: value), aval)
+        return self._built[key]
+
+    def _entries(self, whole: Node, aval: Any) -> np.ndarray | Node:
         if not splits(aval):
             return whole
         if not aval.shape:
             return objects([whole], ())
-        flat = self.node(jnp.ravel, whole)
-        pick = functools.partial(lax.index_in_dim, keepdims=False)
-        return objects((self.node(pick, flat, i) for i in range(aval.size)), aval.shape)
+        return objects(self._each(self._node(self._emitter.entries, whole), aval.size), aval.shape)
 
-    def whole(self, value: np.ndarray | Node, aval: Any) -> Any:
-        """The inverse of `entries`."""
+    def _each(self, sequence: Node, count: int) -> list[Node]:
+        return [self._node(operator.getitem, sequence, i) for i in range(count)]
+
+    def _whole(self, value: np.ndarray | Node, aval: Any) -> Any:
         if isinstance(value, Node):
             return value
-        if not any(isinstance(entry, Node) for entry in value.flat):
-            return value.astype(aval.dtype)
-        return self.node(functools.partial(assemble, value.shape), *value.flat)
-
-    def constant(self, value: Any, aval: Any) -> np.ndarray | Node:
-        """A value that the function closes over."""
-        if isinstance(value, jax.core.Tracer) or not splits(aval):
-            return self.entries(self.node(lambda: value), aval)
-        return objects(np.asarray(value, aval.dtype).flat, aval.shape)
-
-    def inline(self, closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
-        """The outputs of a traced function."""
-        jaxpr = closed.jaxpr
-        values = dict(zip(jaxpr.invars, arguments, strict=True))
-        for var, const in zip(jaxpr.constvars, closed.consts, strict=True):
-            values[var] = self.constant(const, var.aval)
-
-        def read(var: Any) -> Any:
-            return self.constant(var.val, var.aval) if isinstance(var, Literal) else values[var]
-
-        for eqn in jaxpr.eqns:
-            results = self._equation(eqn, [read(var) for var in eqn.invars])
-            values.update(zip(eqn.outvars, results, strict=True))
-        return [read(var) for var in jaxpr.outvars]
+        if _all_known([value]):
+            return np.array([x.value for x in value.flat], aval.dtype).reshape(aval.shape)
+        if (key := (value.shape, *value.flat)) not in self._built:
+            self._built[key] = self._node(functools.partial(assemble, value.shape), *value.flat)
+        return self._built[key]
 
     def _equation(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
         name, params = eqn.primitive.name, eqn.params
-        if name == "jit" and params["name"] != "on_whole_arrays":
+        if name == "jit":
             return self.inline(params["jaxpr"], args)
-        if name == "custom_jvp_call":
-            body = params["call_jaxpr"]
-            if [inner.params.get("name") for inner in body.eqns] == ["differentiable_as_written"]:
-                return self.inline(body, args)
-        if not all(splits(var.aval) for var in (*eqn.invars, *eqn.outvars)):
+        if name == "custom_jvp_call" and (not self._emitter.differentiated or _all_known(args)):
+            return self.inline(params["call_jaxpr"], args)  # its rule can never be needed
+        if name == "custom_vmap_call" and not self._emitter.mapped:
+            return self.inline(params["call"], args)
+        if name == "cond" and params.keys() == {"branches"}:
+            return self._branches(eqn, args[0].item(), args[1:])
+        avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+        if not (understood(name, params) and all(map(splits, avals))):
             return self._unchanged(eqn, args)
         if name in REARRANGE:
             result = REARRANGE[name](args, params)
             return result if eqn.primitive.multiple_results else [result]
-        rule = self._rule(name, params, eqn.outvars[0].aval, args) if eqn.outvars else None
-        return self._unchanged(eqn, args) if rule is None else [rule]
+        if name == "iota":
+            counts = np.indices(params["shape"])[params["dimension"]]
+            return [self._closed_over(counts, avals[-1])]
+        if name in ELEMENTWISE or name == "add_any":
+            return [self._elementwise(name.removesuffix("_any"), params, avals[-1], args)]
+        if all(arg.size for arg in args) and len({aval.dtype for aval in avals}) == 1:
+            return [self._contraction(name, params, avals[-1], args)]
+        return self._unchanged(eqn, args)
 
-    def _rule(self, name: str, params: Any, out: Any, args: list[Any]) -> np.ndarray | None:
+    def _elementwise(self, name: str, params: Any, out: Any, args: list[Any]) -> np.ndarray:
+        options = tuple(params[key] for key in ELEMENTWISE[name].options)
+        each = zip(*(np.broadcast_to(arg, out.shape).flat for arg in args), strict=True)
+        return objects((self._scalar(name, x, out.dtype, options) for x in each), out.shape)
+
+    def _contraction(self, name: str, params: Any, out: Any, args: list[Any]) -> np.ndarray:
         def scalar(name: str, *operands: Any) -> Any:
             return self._scalar(name, operands, out.dtype)
 
@@ -166,47 +175,123 @@ class Graph:
             step = functools.partial(scalar, name)
             return objects((functools.reduce(step, row) for row in rows), out.shape)
 
-        name = "add" if name == "add_any" else name
-        if name in ELEMENTWISE:
-            options = tuple(params[key] for key in ELEMENTWISE[name].options)
-            each = zip(*(np.broadcast_to(arg, out.shape).flat for arg in args), strict=True)
-            return objects((self._scalar(name, x, out.dtype, options) for x in each), out.shape)
-        if not all(arg.size for arg in args):
-            return None
         if name in REDUCTIONS:
             axes = params["axes"]
             rows = np.moveaxis(args[0], axes, range(-len(axes), 0)).reshape(out.size, -1)
             return fold(REDUCTIONS[name], rows)
-        if name == "dot_general":
-            left, right = map(_by_batch_and_sum, args, *params["dimension_numbers"])
-            pairs = (
-                p for batch in zip(left, right, strict=True) for p in itertools.product(*batch)
-            )
-            return fold("add", (map(functools.partial(scalar, "mul"), *pair) for pair in pairs))
-        return None
+        times, plus = ("and", "or") if out.dtype == np.bool_ else ("mul", "add")
+        left, right = map(_by_batch_and_sum, args, *params["dimension_numbers"])
+        pairs = (p for batch in zip(left, right, strict=True) for p in itertools.product(*batch))
+        return fold(plus, (map(functools.partial(scalar, times), *pair) for pair in pairs))
 
     def _scalar(self, name: str, args: tuple, dtype: np.dtype, options: tuple = ()) -> Any:
-        rule = ELEMENTWISE[name]
-        if rule.on_constants and not any(isinstance(arg, Node) for arg in args):
-            with np.errstate(all="ignore"):
-                return dtype.type(rule.on_constants(*args, *options))
-        if (known := _shortcut(name, args, dtype)) is not None:
+        self._work += 1
+        if self._work > _MOST_WORK:
+            raise TooLarge
+        if (known := self._folded(name, args, dtype, options)) is not None:
             return known
-        if name == "sub" and _is(args[0], 0):
-            name, rule, args = "neg", ELEMENTWISE["neg"], args[1:]
+        if name == "sub" and self._is_absent(args[0]):
+            name, args = "neg", args[1:]
         operands = frozenset(args) if name in ("add", "mul") else args
         key = (name, operands, dtype, options)
         if key not in self._built:
-            self._built[key] = self.node(rule.on_arrays, *args, *options, scalar_rule=True)
+            operation = ELEMENTWISE[name].on_arrays
+            self._built[key] = self._node(operation, *args, *options, elementwise=True)
         return self._built[key]
 
+    def _is_absent(self, x: Any) -> bool:
+        return _equals(x, 0) and (x.structural or not self._exact)
+
+    def _folded(self, name: str, args: tuple, dtype: np.dtype, options: tuple) -> Any:
+        """The result of an operation that its known operands settle, or None."""
+        rule, first, last = ELEMENTWISE[name], args[0], args[-1]
+        if rule.on_constants and all(type(x) is Constant for x in args):
+            kinds = {x.value.dtype.kind for x in args}
+            truncates = kinds == {"f"} and dtype.kind in "iu"
+            if not truncates and kinds <= set(rule.kinds):
+                with np.errstate(all="ignore"):
+                    value = rule.on_constants(*(x.value for x in args), *options)
+                    value = np.asarray(value).astype(dtype)[()]
+                absorbed = name in ("mul", "div") and any(map(self._is_absent, args))
+                return self._constant(value, absorbed or all(x.structural for x in args))
+        if name == "select_n":
+            return _selected(*args)
+        if name == "mul" or (name == "and" and dtype == np.bool_):
+            if self._is_absent(first) or _equals(last, 1):
+                return first
+            return last if self._is_absent(last) or _equals(first, 1) else None
+        if name == "div" and dtype.kind == "f" and (self._is_absent(first) or _equals(last, 1)):
+            return first
+        if name in ("add", "sub", "or") and self._is_absent(last):
+            return first
+        return last if name in ("add", "or") and self._is_absent(first) else None
+
     def _unchanged(self, eqn: JaxprEqn, args: list[Any]) -> list[Any]:
-        operands = [self.whole(arg, var.aval) for arg, var in zip(args, eqn.invars, strict=True)]
-        results = self.node(functools.partial(_evaluate, eqn), *operands)
+        operands = [self._whole(arg, var.aval) for arg, var in zip(args, eqn.invars, strict=True)]
+        results = self._node(functools.partial(jaxprs.evaluate, eqn), *operands)
+        wholes = zip(self._each(results, len(eqn.outvars)), eqn.outvars, strict=True)
+        return [self._entries(whole, var.aval) for whole, var in wholes]
+
+    def _branches(self, eqn: JaxprEqn, index: Any, args: list[Any]) -> list[Any]:
+        """A `cond` of scalars, which passes only those that a branch reads or changes."""
+        if (taken := self._built.get(("branch", index))) is not None:
+            return self.inline(eqn.params["branches"][taken], args)
+        outer = self._nodes, self._built
+        bodies, results = [], []
+        for i, branch in enumerate(eqn.params["branches"]):
+            self._nodes, self._built = [], outer[1] | {("branch", index): i}
+            results.append(flat(self.inline(branch, args)))
+            bodies.append(self._nodes)
+        self._nodes, self._built = outer
+
+        entries = list(zip(*results, strict=True))
+        changed = list(dict.fromkeys(options for options in entries if len(set(options)) > 1))
+        outputs = [[options[i] for options in changed] for i in range(len(bodies))]
+        bodies = [self._counted(needed_for(*pair)) for pair in zip(outputs, bodies, strict=True)]
+        inside = set(itertools.chain(*bodies))
+        read = itertools.chain(*outputs, *(node.sources for body in bodies for node in body))
+        inputs = [x for x in dict.fromkeys(read) if type(x) is Node and x not in inside]
+        emit = self._emitter.emit
+
+        def run(body: list[Node], wanted: list[Any], given: tuple) -> list[Any]:
+            values = dict(zip(inputs, given, strict=True))
+            emit(body, wanted, values)
+            return [value_of(x, values) for x in wanted]
+
+        def switch(index: Any, *given: Any) -> list[Any]:
+            each = zip(bodies, outputs, strict=True)
+            return lax.switch(index, [functools.partial(run, *pair, given) for pair in each])
+
+        chosen = self._each(self._node(switch, index, *inputs), len(changed))
+        new = dict(zip(changed, chosen, strict=True))
+        parts = (new.get(options, options[0]) for options in entries)
+        avals: list[Any] = [var.aval for var in eqn.outvars]
         return [
-            self.entries(self.node(operator.getitem, results, i), var.aval)
-            for i, var in enumerate(eqn.outvars)
+            objects(itertools.islice(parts, x.size), x.shape) if splits(x) else next(parts)
+            for x in avals
         ]
+
+
+def _equals(x: Any, number: int) -> bool:
+    return type(x) is Constant and x.value == number
+
+
+def _all_known(values: Sequence[Any]) -> bool:
+    return all(
+        isinstance(value, np.ndarray) and all(type(x) is Constant for x in value.flat)
+        for value in values
+    )
+
+
+def _selected(which: Any, *cases: Any) -> Any:
+    if type(which) is Constant and 0 <= which.value < len(cases):
+        return cases[int(which.value)]
+    if all(case is cases[0] for case in cases):
+        return cases[0]
+    # Autodiff writes a zero of its own for the branch that does not move.
+    if all(_equals(case, 0) and not np.signbit(case.value) for case in cases):
+        return max(cases, key=lambda case: case.structural)
+    return None
 
 
 def _by_batch_and_sum(operand: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> Any:
@@ -215,9 +300,3 @@ def _by_batch_and_sum(operand: np.ndarray, summed: Sequence[int], batch: Sequenc
     groups = (batch, free, summed)
     sizes = [int(np.prod([operand.shape[axis] for axis in group])) for group in groups]
     return operand.transpose([*batch, *free, *summed]).reshape(sizes)
-
-
-def _evaluate(eqn: JaxprEqn, *operands: Any) -> list[Any]:
-    params = eqn.primitive.get_bind_params(eqn.params)
-    results = eqn.primitive.bind(*operands, **params)
-    return results if eqn.primitive.multiple_results else [results]

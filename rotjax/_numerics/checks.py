@@ -1,6 +1,6 @@
 """Argument checks. Shapes, types and options fail at trace time; values fail when concrete."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
+
+from rotjax._compiler.host import is_local, namespace
+from rotjax._compiler.jaxprs import outside_transformations
 
 Values: TypeAlias = ArrayLike | Sequence[Any]
 """An array, a number, or nested lists of numbers."""
@@ -31,17 +34,26 @@ def as_float(
     name: str, value: Any, trailing: tuple[int, ...] = (), dtype: DTypeLike | None = None
 ) -> Array:
     """`value` as a float array whose shape ends in `trailing`; -1 there fits any length."""
-    on_device = isinstance(value, jax.Array)
-    if on_device and _is_ready(value, trailing, dtype):
+    if isinstance(value, jax.Array) and _is_ready(value, trailing, dtype):
         return value
-    array = value if on_device else _from_host(name, value)
+    array = as_float_anywhere(name, value, trailing, dtype)
+    # Unlike jnp.asarray this compiles nothing, but under a trace it would hide a constant.
+    placeable = isinstance(array, np.ndarray) and outside_transformations()
+    return jax.device_put(array.copy()) if placeable else jnp.asarray(array)
+
+
+def as_float_anywhere(
+    name: str, value: Any, trailing: tuple[int, ...] = (), dtype: DTypeLike | None = None
+) -> Any:
+    """`as_float`, except that a value from the host stays there, uncopied."""
+    array = value if isinstance(value, jax.Array) else _from_host(name, value)
     if array.dtype not in _FLOATS and not jnp.issubdtype(array.dtype, jnp.integer):
         raise TypeError(f"{name} must hold float32, float64 or integers, got {array.dtype}")
     if not _ends_in(array.shape, trailing):
         wanted = ", ".join("N" if size == -1 else str(size) for size in trailing)
         raise ValueError(f"{name} must have shape (..., {wanted}), got {array.shape}")
     dtype = float_dtype(value) if dtype is None else dtype
-    return jnp.asarray(cast(array, dtype), dtype)
+    return _converted(array, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def _is_ready(array: Any, trailing: tuple[int, ...], dtype: DTypeLike | None) -> bool:
@@ -62,13 +74,23 @@ def _ends_in(shape: tuple[int, ...], trailing: tuple[int, ...]) -> bool:
 
 
 def cast(value: Any, dtype: DTypeLike) -> Any:
-    """Floats in another dtype. Small known ones change on the host, outside any program."""
-    given = value.dtype if hasattr(value, "dtype") else np.dtype(type(value))
-    if getattr(given, "kind", None) != "f" or (given == dtype and not isinstance(value, float)):
+    """An array of floats in another dtype; any other value as it is.
+
+    Known ones change on the host where that is cheap: it compiles nothing.
+    """
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic)
+    if not is_array or getattr(value.dtype, "kind", None) != "f" or value.dtype == dtype:
         return value
-    if isinstance(value, jax.core.Tracer) or (isinstance(value, jax.Array) and value.size > 16):
-        return value.astype(dtype)
-    return np.asarray(value, dtype)
+    return _converted(value, dtype)
+
+
+def _converted(value: Any, dtype: DTypeLike) -> Any:
+    if not isinstance(value, jax.Array):
+        return np.asarray(value, dtype)
+    if value.dtype == dtype and not value.weak_type:
+        return value
+    cheap = value.size <= 16 or jax.default_backend() == "cpu"
+    return np.asarray(value, dtype) if cheap and is_local(value) else jnp.asarray(value, dtype)
 
 
 def _from_host(name: str, value: Any) -> Array | np.ndarray:
@@ -114,7 +136,7 @@ def check_type(name: str, value: Any, kind: type) -> None:
 
 def negative_or_not_finite(value: Array) -> Array:
     """Where a step or a noise value is wrong. NaN is wrong here, not missing."""
-    return ~((value >= 0) & jnp.isfinite(value))
+    return ~((value >= 0) & (value < np.inf))
 
 
 def raise_if(bad: ArrayLike, message: str) -> None:
@@ -125,6 +147,17 @@ def raise_if(bad: ArrayLike, message: str) -> None:
     if flags.any():
         where = f" (at index {tuple(np.argwhere(flags)[0].tolist())})" if flags.ndim else ""
         raise ValueError(message + where)
+
+
+def is_infinite(value: Any) -> Any:
+    """Where a value is ±∞, in NumPy for a value on the host."""
+    return namespace(value).isinf(value)
+
+
+def refuse(value: Any, is_wrong: Callable[[Any], Any], message: str) -> None:
+    """`raise_if(is_wrong(value), message)`, with no work for a traced value."""
+    if not isinstance(value, jax.core.Tracer):
+        raise_if(is_wrong(value), message)
 
 
 def nan_where(bad: Array, value: Array) -> Array:

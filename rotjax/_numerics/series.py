@@ -13,8 +13,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rotjax._compiler.scalar_graph import inlinable
-
 Family = Callable[[int, Array], Array]
 
 _REACH = 10  # in θ²: just past a half turn
@@ -27,7 +25,7 @@ def _family(slope: Family) -> Callable[[Family], Family]:
     """Give a function of (order, t) its derivative in t."""
 
     def decorate(function: Family) -> Family:
-        member = jax.custom_jvp(inlinable(function, static_argnums=0), nondiff_argnums=(0,))
+        member = jax.custom_jvp(jax.jit(function, static_argnums=0), nondiff_argnums=(0,))
 
         @member.defjvp
         def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:

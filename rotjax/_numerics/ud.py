@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from rotjax._compiler.scalar_graph import keep_whole
 from rotjax._numerics import linear
+from rotjax._numerics.checks import nan_where
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -58,10 +59,14 @@ def _join(columns: Array, diagonal: Array) -> Array:
     return columns * np.tri(size, k=-1, dtype=dtype) + np.eye(size, dtype=dtype) * diagonal[None]
 
 
+def diagonal_of(matrix: Array) -> Array:
+    """A matrix's diagonal, as a slice: the scalar graph has no rule for a gather."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
 def _split(factor: Array) -> tuple[Array, Array]:
     """Uᵀ and d."""
-    size = len(factor)
-    diagonal = lax.slice(factor.ravel(), [0], [size * size], [size + 1])
+    diagonal = diagonal_of(factor)
     return _join(factor, jnp.ones_like(diagonal)), diagonal
 
 
@@ -72,19 +77,68 @@ def independent(variances: Array) -> Array:
 
 def pack(matrix: Array) -> Array:
     """The lower triangle of a matrix as a vector, for storage."""
+    if len(matrix) > _UNROLLED_STATES:
+        return _gather(matrix.ravel(), np.flatnonzero(np.tri(len(matrix))))
     return jnp.concatenate([matrix[i, : i + 1] for i in range(len(matrix))])
 
 
 def unpack(packed: Array) -> Array:
     """The lower triangular matrix that `pack` stored."""
-    size = (math.isqrt(8 * len(packed) + 1) - 1) // 2
+    size = packed_size(len(packed))
+    if size > _UNROLLED_STATES:
+        lower = np.tri(size, dtype=bool)
+        return jnp.where(lower, _gather(packed, np.cumsum(lower).reshape(size, size) - 1), 0)
     rows = jnp.split(packed, np.cumsum(range(1, size)))
     return jnp.stack([jnp.pad(row, (0, size - len(row))) for row in rows])
+
+
+def packed_size(entries: int) -> int:
+    """The number of rows of a matrix that `pack` stores in this many entries."""
+    return (math.isqrt(8 * entries + 1) - 1) // 2
+
+
+def _gather(vector: Array, places: np.ndarray) -> Array:
+    return vector.at[places.astype(np.uint32)].get(mode="promise_in_bounds")
 
 
 def symmetric(matrix: Array) -> Array:
     """A symmetric matrix from its lower triangle."""
     return jnp.tril(matrix) + jnp.tril(matrix, -1).T
+
+
+@_by_size
+def factorize(matrix: Array) -> Array:
+    """The factor of a covariance, which may be singular. NaN if it is not positive semi-definite."""
+    size, limits = len(matrix), jnp.finfo(matrix.dtype)
+    diagonal = diagonal_of(matrix)
+    rounding = 4 * size * limits.eps * diagonal + limits.tiny
+
+    def step(rest: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
+        variance = rest[j, j]
+        explains = variance > rounding[j]
+        above = jnp.asarray(np.tri(size, k=-1, dtype=matrix.dtype))[j]
+        column = above * rest[j] / jnp.where(explains, variance, jnp.full_like(variance, jnp.inf))
+        kept = nan_where(
+            ~(variance >= -math.sqrt(limits.eps) * diagonal[j]),
+            variance * explains.astype(matrix.dtype),
+        )
+        return rest - column[:, None] * rest[j][None], (column, kept)
+
+    _, (columns, variances) = _loop(step, (matrix + matrix.T) / 2, np.arange(size)[::-1], size)
+    return _join(columns[::-1], variances[::-1])
+
+
+@_by_size
+def axes(factor: Array) -> tuple[Array, Array, Array]:
+    """U, U⁻¹ and d: the entries of U⁻¹x are independent, with variances d."""
+    (columns, diagonal), size = _split(factor), len(factor)
+    identity = jnp.eye(size, dtype=factor.dtype)
+    strictly_upper = jnp.triu(columns.T, 1)
+
+    def substitute(inverse: Array, j: Any) -> tuple[Array, None]:
+        return inverse - strictly_upper[:, j, None] * inverse[j][None], None
+
+    return columns.T, _loop(substitute, identity, np.arange(size)[::-1], size)[0], diagonal
 
 
 @_by_size

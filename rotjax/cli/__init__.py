@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 
+from rotjax._compiler import settings
 from rotjax.logs.errors import require_extra
 
 
@@ -12,6 +13,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         require_extra("click", "tqdm", "polars", "charset_normalizer", "matplotlib")
     except ImportError as error:
         sys.exit(f"rotjax: {error}")
+    settings.apply(cache=True)  # `configure`, but silent in a program that has already used JAX
     import click
 
     from rotjax.cli.convert import convert

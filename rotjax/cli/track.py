@@ -1,15 +1,17 @@
 """Run the estimator over a log, giving the table that the command writes."""
 
-from collections.abc import Callable
-from typing import BinaryIO, Literal
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
+from rotjax._compiler import chunks
+from rotjax._numerics import small
 from rotjax.geometry.rotation import Rotation
-from rotjax.imu.estimate import estimate_attitude
+from rotjax.imu.estimate import ImuTrack, estimate_attitude
 from rotjax.logs import SensorLog
 from rotjax.logs.result import Floats
 
@@ -29,28 +31,35 @@ def estimate_track(
     log: SensorLog, frame: Frame, smooth: bool, advance: Callable[[int], object]
 ) -> Track:
     """The (T,) columns named in COLUMNS. `advance` is told of the rows done."""
-    length = len(log.time)
-    # One chunk size bounds memory and compilations. The smoother needs the whole log.
-    size = length if smooth else _CHUNK
-    table = np.empty((len(COLUMNS) - 1, length))
-    state = None
+    table = np.empty((len(COLUMNS) - 1, len(log.time)))
     with jax.enable_x64(True):
-        for start in range(0, length, size):
-            rows = slice(start, min(start + size, length))
-            result = estimate_attitude(
-                _padded(log.gyro[rows], size, np.nan),
-                _padded(log.accel[rows], size, np.nan),
-                None if log.mag is None else _padded(log.mag[rows], size, np.nan),
-                dt=_padded(log.dt[rows], size, 0.0),
-                frame=frame,
-                smooth=smooth,
-                state=state,
-            )
-            state = result.final
-            values = _columns(result.attitude, result.covariance, result.bias)
-            table[:, rows] = np.asarray(values)[: rows.stop - start].T
-            advance(rows.stop - start)
+        for rows, track in _in_chunks(log, frame, smooth):
+            values = track.attitude, track.covariance, track.bias
+            table[:, rows] = chunks.map_rows(_columns, track.attitude.shape, *values).T
+            advance(len(track.attitude))
     return dict(zip(COLUMNS, [log.time, *table], strict=True))
+
+
+def _in_chunks(log: SensorLog, frame: Frame, smooth: bool) -> Iterator[tuple[slice, ImuTrack]]:
+    """The track in parts, which bounds the memory. The smoother needs the whole log first."""
+    parts = [slice(start, start + _CHUNK) for start in range(0, len(log.time), _CHUNK)]
+    readings = log.gyro, log.accel, log.mag
+    if smooth:
+        whole = estimate_attitude(*readings, dt=log.dt, frame=frame, smooth=True)
+        for rows in parts:
+            yield rows, _rows_of(whole._replace(final=None), rows)
+        return
+    state = None
+    for rows in parts:
+        track = estimate_attitude(
+            *_rows_of(readings, rows), dt=log.dt[rows], frame=frame, state=state
+        )
+        state = track.final
+        yield rows, track
+
+
+def _rows_of(tree: Any, rows: slice) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree)
 
 
 def write_csv(track: Track, file: BinaryIO, advance: Callable[[int], object]) -> None:
@@ -66,18 +75,11 @@ def _rounded(values: Floats, decimals: int) -> Floats:
     return np.where(np.abs(values) < 1e6, np.round(values, decimals), values) + 0.0
 
 
-def _padded(rows: Floats, size: int, fill: float) -> Floats:
-    if len(rows) == size:
-        return rows
-    return np.concatenate([rows, np.full((size - len(rows), *rows.shape[1:]), fill)])
-
-
-@jax.jit
 def _columns(attitude: Rotation, covariance: jax.Array, bias: jax.Array) -> jax.Array:
-    vertical = attitude.as_matrix()[:, 2]  # in the body, where the covariance is
-    angles = covariance[:, :3, :3]
-    heading = jnp.sum(vertical[:, :, None] * angles * vertical[:, None, :], axis=(1, 2))
-    tilt = jnp.maximum(jnp.trace(angles, axis1=1, axis2=2) - heading, 0)
-    std = jnp.degrees(jnp.sqrt(jnp.stack([tilt, heading], axis=1)))
-    euler = attitude.as_euler("ZYX", degrees=True)[:, ::-1]
-    return jnp.concatenate([attitude.as_wxyz(), euler, std, bias], axis=1)
+    vertical = attitude.as_matrix()[2]  # in the body, where the covariance is
+    angles = covariance[:3, :3]
+    heading = small.dot(vertical, small.matvec(angles, vertical))
+    tilt = jnp.maximum(angles[0, 0] + angles[1, 1] + angles[2, 2] - heading, 0)
+    std = jnp.degrees(jnp.sqrt(jnp.stack([tilt, heading])))
+    euler = attitude.as_euler("ZYX", degrees=True)[::-1]
+    return jnp.concatenate([attitude.as_wxyz(), euler, std, bias])

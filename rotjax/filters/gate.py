@@ -6,11 +6,13 @@ initial uncertainty, and that sensor's gate stays open until one of its readings
 """
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from rotjax._compiler import host
 from rotjax._numerics import ud
 from rotjax.filters.kalman import Fit, Innovation, Motion
 
@@ -25,11 +27,11 @@ class GateMemory(NamedTuple):
     @classmethod
     def start(cls, variances: Array, names: Iterable[str]) -> "GateMemory":
         """The memory of a filter that begins with these variances (..., n)."""
-        return cls({}, jnp.zeros_like(variances), variances).including(names)
+        return cls({}, host.namespace(variances).zeros_like(variances), variances).including(names)
 
     def including(self, names: Iterable[str]) -> "GateMemory":
         """With a count for each of these sensors."""
-        none = jnp.zeros(self.initial.shape[:-1], jnp.int32)
+        none: Any = np.zeros(self.initial.shape[:-1], np.int32)
         return self._replace(misfits=dict.fromkeys(names, none) | self.misfits)
 
     def widen(self, motion: Motion) -> Motion:

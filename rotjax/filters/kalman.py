@@ -14,6 +14,7 @@ from jax import Array
 
 from rotjax._compiler import unroll
 from rotjax._numerics import ud
+from rotjax.calculus.stand_in import with_stand_ins
 from rotjax.calculus.tangent import (
     flatten,
     is_group,
@@ -72,12 +73,6 @@ def tangent_map(function: Callable[[Any], Any], mean: Any) -> Array:
     return jax.jacfwd(lambda error: flatten(function(unflatten(error, zero))))(flatten(zero))
 
 
-def linearize(function: Callable[[Any], Any], mean: Any, frame: str) -> tuple[Any, Array]:
-    """The value of a function at the mean, and its Jacobian from `frame` to the body tangent."""
-    value = function(mean)
-    return value, tangent_map(lambda e: local(value, function(retract(mean, e, frame))), mean)
-
-
 def predict(belief: Belief, motion: Motion) -> Belief:
     """The belief after a step."""
     return Belief(motion.mean, ud.propagate(belief.factor, *motion[1:]))
@@ -90,20 +85,20 @@ def transformed(factor: Array, matrix: Array) -> Array:
 
 def correct(
     belief: Belief,
-    innovations: Callable[[Any], Mapping[str, Innovation]],
+    innovations: Callable[[Belief], Mapping[str, Innovation]],
     frame: str,
     limits: Mapping[str, Array] | None = None,
     iterations: int = 1,
 ) -> tuple[Belief, dict[str, Fit]]:
-    """The belief after a row's readings, which `innovations(mean)` linearises by sensor.
+    """The belief after a row's readings, which `innovations(belief)` linearises by sensor.
 
     A sensor whose NIS exceeds its limit changes nothing. Several iterations are Gauss-Newton
     steps on the prior and all the readings together.
     """
 
-    def update(mean: Any, factor: Array, error: Array) -> tuple[Belief, dict[str, Fit]]:
+    def update(about: Belief, factor: Array, error: Array) -> tuple[Belief, dict[str, Fit]]:
         fits = {}
-        for name, innovation in innovations(mean).items():
+        for name, innovation in innovations(about).items():
             new_factor, new_error, fit = _absorb(factor, error, innovation)
             if limits is not None:
                 excess = jnp.maximum(fit.nis - limits[name], 0)
@@ -113,19 +108,21 @@ def correct(
                 counted = jnp.minimum(fit.nis, limits[name])
                 fit = fit._replace(log_likelihood=fit.log_likelihood + (fit.nis - counted) / 2)
             factor, error, fits[name] = new_factor, new_error, fit
-        return Belief(moved(mean, error, frame), factor), fits
+        return Belief(moved(about.mean, error, frame), factor), fits
 
     def relinearize(latest: tuple[Belief, dict[str, Fit]]) -> tuple[Belief, dict[str, Fit]]:
-        mean = latest[0].mean
-        offset = flatten(local(belief.mean, mean, frame))
-        transport = jax.jacfwd(lambda e: flatten(local(mean, moved(belief.mean, e, frame), frame)))
-        return update(mean, transformed(belief.factor, transport(offset)), -offset)
+        prior, mean = with_stand_ins((belief.mean, latest[0].mean))
+        offset = flatten(local(prior, mean, frame))
+        transport = jax.jacfwd(lambda e: flatten(local(mean, moved(prior, e, frame), frame)))
+        return update(latest[0], transformed(belief.factor, transport(offset)), -offset)
 
     def once() -> tuple[Belief, dict[str, Fit]]:
-        return update(*belief, flatten(zero_tangent(belief.mean)))
+        return update(belief, belief.factor, flatten(zero_tangent(belief.mean)))
 
     if iterations == 1:
         return once()
+    if jax.config.jax_disable_jit:
+        return unroll.repeat(iterations - 1, relinearize, once())
     no_fits = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(once)[1])
     return unroll.repeat(iterations, relinearize, (belief, no_fits))
 

@@ -1,19 +1,20 @@
 """What filters return: the state between rows, and the track over many."""
 
 import abc
-import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 from jaxtyping import Array, Bool, Float
 
-from rotjax._compiler import unroll
-from rotjax._compiler.batching import over_batch
+from rotjax._compiler import chunks, host
 from rotjax._numerics import ud
 from rotjax._numerics.record import Record
 from rotjax.filters.gate import GateMemory
 from rotjax.filters.kalman import Belief, to_body
 from rotjax.geometry.quaternion import Quaternion
+
+MOST_REWRITTEN = 18
+"""A filter of more states runs on whole arrays, since scalar code would compile too slowly."""
 
 
 class Uncertain(Record, abc.ABC):
@@ -47,16 +48,25 @@ class Estimate(Uncertain):
         return self._belief.mean
 
     def _expand(self) -> Array:
-        return _body_covariance(self._belief, self._frame, self._packed)
+        belief, size = self._belief, self._belief.factor.shape[-1]
+        batch = belief.factor.shape[: -1 if self._packed else -2]
+        states = ud.packed_size(size) if self._packed else size
+        function = _COVARIANCE[self._frame]
+        return host.deliver(
+            chunks.map_rows(function, batch, belief, rewrite=states <= MOST_REWRITTEN)
+        )
 
 
-@functools.partial(jax.jit, static_argnames=("frame", "packed"))
-def _body_covariance(belief: Belief, frame: str, packed: bool) -> Array:
-    def one(mean: Any, factor: Array) -> Array:
-        return ud.positive_covariance(ud.unpack(factor) if packed else factor, to_body(mean, frame))
+def _from_body(belief: Belief, frame: str = "body") -> Array:
+    factor = belief.factor if belief.factor.ndim == 2 else ud.unpack(belief.factor)
+    return ud.positive_covariance(factor, to_body(belief.mean, frame))
 
-    batch = belief.factor.shape[: -1 if packed else -2]
-    return over_batch(functools.partial(unroll.call, one), batch, *belief)
+
+def _from_world(belief: Belief) -> Array:
+    return _from_body(belief, "world")
+
+
+_COVARIANCE = {"body": _from_body, "world": _from_world}
 
 
 class FilterState(Estimate):
@@ -84,7 +94,7 @@ class Track(Estimate):
     nis: dict[str, Float[Array, "... T"]]
     rejected: dict[str, Bool[Array, "... T"]]
     log_likelihood: Float[Array, "..."]
-    final: Any
+    final: FilterState
 
     _packed: ClassVar[bool] = True
 
@@ -104,6 +114,11 @@ class _OfAttitude:
     _frame: ClassVar[str] = "world"
 
     @property
+    def mean(self) -> AttitudeAndBias:
+        """The attitude and the bias together."""
+        return self._belief.mean
+
+    @property
     def attitude(self) -> Quaternion:
         """Body to world."""
         return self._belief.mean.attitude
@@ -120,3 +135,6 @@ class AttitudeState(_OfAttitude, FilterState):
 
 class AttitudeTrack(_OfAttitude, Track):
     """The track of an `AttitudeFilter`: a `Track` with `.attitude` and `.bias`."""
+
+    if TYPE_CHECKING:
+        final: AttitudeState

@@ -1,81 +1,26 @@
-"""Sensor models: a user's own, from its prediction alone, and three that read the attitude."""
+"""The three sensors that read the attitude."""
 
-import abc
-from collections.abc import Callable
+import functools
+import operator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from rotjax._compiler import chunks, host
 from rotjax._numerics import quaternion, small, ud
-from rotjax._numerics.checks import Values, as_float, check_option, check_type
-from rotjax._numerics.record import Record, static
-from rotjax.calculus.tangent import flatten, is_group, local, map_elements, zero_tangent
-from rotjax.filters.kalman import Innovation, linearize, tangent_map
-from rotjax.filters.noise import checked_std, reading_variance
+from rotjax._numerics.checks import as_float_anywhere, check_option, check_type, is_infinite, refuse
+from rotjax._numerics.record import static
+from rotjax.filters import gaps
+from rotjax.filters.kalman import tangent_map
+from rotjax.filters.linearization import Linearizer
+from rotjax.filters.noise import checked_std
+from rotjax.filters.sensor_model import Comparison, SensorModel, by_sigma_points
+from rotjax.filters.user_sensor import Sensor
 from rotjax.geometry.charts import wrap_angle
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 from rotjax.motion.orbit import horizon_angles
-
-
-class SensorModel(Record, abc.ABC):
-    """What a filter asks of a sensor."""
-
-    std: Any
-
-    @abc.abstractmethod
-    def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
-        """The reading's parts, each with its number of leading axes; the control has `rank`."""
-
-    @abc.abstractmethod
-    def _innovation(self, mean: Any, frame: str, *parts: Any) -> Innovation:
-        """One row's reading, linearised at the mean."""
-
-    def _faults(self, *parts: Any) -> dict[str, Array]:
-        """Where readings are wrong rather than missing, by cause."""
-        return {}
-
-
-class Sensor(SensorModel):
-    """Any sensor, from its prediction function. The Jacobian comes from the tangent calculus.
-
-    Its reading is `measured`, or the tuple `(measured, *context)`. Every array in it starts with
-    the leading axes (batch and time) of the filter's gyro or control; a length of 1 broadcasts.
-
-    Attributes:
-        std: Noise per reading: a number, or one for each entry of the reading's body tangent.
-        predict: `predict(state, *context)` gives one row's noise-free reading: an array, a
-            rotation or a pytree of them. In an `AttitudeFilter`, `state` has `.attitude` and
-            `.bias`. Values bound with `jax.tree_util.Partial` are leaves of the filter.
-    """
-
-    predict: Callable[..., Any]
-
-    def __init__(self, predict: Callable[..., Any], std: Values) -> None:
-        self._set(predict=as_pytree("predict", predict), std=checked_std("std", std))
-
-    def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
-        parts = reading if type(reading) is tuple else (reading,)
-        return [(as_arrays(part), rank) for part in parts]
-
-    def _innovation(self, mean: Any, frame: str, *parts: Any) -> Innovation:
-        measured, *context = parts
-        context, complete = _without_nan(context)
-        predicted, jacobian = linearize(lambda x: self.predict(x, *context), mean, frame)
-        wanted, got = (jax.tree.map(jnp.shape, zero_tangent(x)) for x in (predicted, measured))
-        if wanted != got or self.std.shape not in ((), (len(jacobian),)):
-            raise ValueError(
-                f"predict gives a row with tangent shape {wanted}, but a row of the reading has "
-                f"{got} and std has shape {self.std.shape}"
-            )
-        present = flatten(map_elements(_present, measured)) & complete
-        measured = map_elements(lambda x: _without_nan(x, entrywise=True)[0], measured)
-        sizes = flatten(map_elements(lambda x: zero_tangent(x) + 1 if is_group(x) else x, measured))
-        residual = flatten(local(predicted, measured))
-        return Innovation(residual, jacobian, reading_variance(self.std, sizes), present)
 
 
 class VectorSensor(SensorModel):
@@ -86,6 +31,7 @@ class VectorSensor(SensorModel):
 
     Attributes:
         std: Noise per axis and reading, in the unit of `measured`: radians for unit vectors.
+            A `Reading` may give one for each body axis, or a 3×3 covariance.
     """
 
     def __post_init__(self) -> None:
@@ -93,24 +39,31 @@ class VectorSensor(SensorModel):
 
     def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
         pair = _pair(name, reading, "(measured, reference)")
-        vectors = [as_float(f"each vector of {name}", part, (3,), dtype) for part in pair]
+        vectors = [as_float_anywhere(f"each vector of {name}", part, (3,), dtype) for part in pair]
         return [(vector, vector.ndim - 1) for vector in vectors]
 
-    def _faults(self, *parts: Any) -> dict[str, Array]:
-        measured, reference = map(small.lacks_direction, parts)
-        cause = "vector is zero or infinite; NaN marks a missing reading"
-        return {f"a measured {cause}": measured, f"a reference {cause}": reference}
+    def _check(self, name: str, *parts: Any) -> None:
+        for kind, vectors in zip(("measured", "reference"), parts, strict=True):
+            _check_direction(name, f"a {kind} vector", vectors)
 
-    def _innovation(self, mean: Any, frame: str, *parts: Any) -> Innovation:
-        (measured, has_measured), (reference, has_reference) = map(_without_nan, parts)
+    def _compare(self, linearize: Linearizer, *parts: Any) -> Comparison:
+        (measured, has_measured), (reference, has_reference) = map(gaps.filled, parts)
         reference = small.unit(reference)
         axes = jnp.stack([*small.perpendiculars(reference), reference])
-        in_world = ud.product(mean.attitude.as_matrix(), measured)
-        turn = quaternion.turn_to_z(ud.product(axes, in_world))
-        length = jnp.sqrt(small.dot(measured, measured))
-        return _about_world_axes(
-            mean, frame, turn[:2], axes[:2], self.std / length, has_measured & has_reference
+
+        def residual(state: Any) -> Array:
+            in_world = ud.product(state.attitude.as_matrix(), measured)
+            return quaternion.turn_to_z(ud.product(axes, in_world))[:2]
+
+        mean = linearize.belief.mean
+        found = Comparison(
+            residual(mean),
+            _about_world_axes(linearize, axes[:2]),
+            has_measured & has_reference,
+            length=jnp.sqrt(small.dot(measured, measured)),
+            axes=ud.product(jnp.stack([axes[1], -axes[0]]), mean.attitude.as_matrix()),
         )
+        return by_sigma_points(linearize, found, residual)
 
 
 class AttitudeSensor(SensorModel):
@@ -133,14 +86,20 @@ class AttitudeSensor(SensorModel):
     def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
         return [_rotation_part(name, reading)]
 
-    def _faults(self, *parts: Any) -> dict[str, Array]:
-        return {"a quaternion is zero or infinite": small.lacks_direction(parts[0].params)}
+    def _check(self, name: str, *parts: Any) -> None:
+        _check_direction(name, "a quaternion", parts[0].params)
 
-    def _innovation(self, mean: Any, frame: str, *parts: Any) -> Innovation:
-        measured, present = _without_nan(parts[0])
-        predicted = mean.attitude if self.mount is None else mean.attitude @ self.mount
-        residual = predicted.local(measured)
-        return _about_world_axes(mean, frame, residual, predicted.as_dcm(), self.std, present)
+    def _compare(self, linearize: Linearizer, *parts: Any) -> Comparison:
+        measured, present = gaps.filled(parts[0])
+
+        def predict(state: Any) -> Rotation:
+            attitude = state.attitude.to(Quaternion)
+            return attitude if self.mount is None else attitude @ self.mount
+
+        predicted = predict(linearize.belief.mean)
+        jacobian = _about_world_axes(linearize, predicted.as_dcm())
+        found = Comparison(predicted.local(measured), jacobian, present)
+        return by_sigma_points(linearize, found, lambda state: predict(state).local(measured))
 
 
 class HorizonSensor(SensorModel):
@@ -166,55 +125,45 @@ class HorizonSensor(SensorModel):
 
     def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
         angles, orbit = _pair(name, reading, "(angles, orbit_frame)")
-        angles = as_float(f"the angles of {name}", angles, (self._count,), dtype)
+        angles = as_float_anywhere(f"the angles of {name}", angles, (self._count,), dtype)
         return [(angles, angles.ndim - 1), _rotation_part(f"the orbit frame of {name}", orbit)]
 
-    def _faults(self, *parts: Any) -> dict[str, Array]:
-        return {
-            "an angle is infinite": jnp.isinf(parts[0]),
-            "an orbit frame is zero or infinite": small.lacks_direction(parts[1].params),
-        }
+    def _check(self, name: str, *parts: Any) -> None:
+        refuse(parts[0], is_infinite, f"in {name}, an angle is infinite")
+        _check_direction(name, "an orbit frame", parts[1].params)
 
-    def _innovation(self, mean: Any, frame: str, *parts: Any) -> Innovation:
+    def _compare(self, linearize: Linearizer, *parts: Any) -> Comparison:
         def predict(state: Any, orbit: Rotation) -> Array:
             return horizon_angles(state.attitude, orbit)[: self._count]
 
-        linear = Sensor(predict, 0.0)._replace(std=self.std)._innovation(mean, frame, *parts)
-        return linear._replace(residual=wrap_angle(linear.residual))
+        sensor = Sensor(
+            predict, residual=lambda measured, predicted: wrap_angle(measured - predicted)
+        )
+        return sensor._compare(linearize, *parts)
 
 
-def as_pytree(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    """A user's function as a pytree, so that a filter holding it can pass through `jit`."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, got {type(function).__name__}")
-    is_leaf = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if is_leaf else function
-
-
-def as_arrays(tree: Any) -> Any:
-    """A user's tree with array leaves. A list of numbers is one array."""
-
-    def as_array(leaf: Any) -> Any:
-        return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-
-    return jax.tree.map(as_array, tree, is_leaf=_is_number_list)
-
-
-def _is_number_list(node: Any) -> bool:
-    return isinstance(node, list) and all(
-        isinstance(x, int | float) or _is_number_list(x) for x in node
-    )
-
-
-def _about_world_axes(
-    mean: Any, frame: str, residual: Array, axes: Array, std: Array, present: Array
-) -> Innovation:
-    """Readings of the attitude's error about world axes (m, 3)."""
-    if frame == "body":
+def _about_world_axes(linearize: Linearizer, axes: Array) -> Array:
+    """The Jacobian of the attitude's error about world axes (m, 3)."""
+    mean = linearize.belief.mean
+    if linearize.frame == "body":
         axes = ud.product(axes, mean.attitude.as_matrix())
-    jacobian = ud.product(axes, tangent_map(lambda error: error.attitude, mean))
-    each = [jnp.broadcast_to(x, residual.shape) for x in (reading_variance(std), present)]
-    return Innovation(residual, jacobian, *each)
+    return ud.product(axes, tangent_map(lambda error: error.attitude, mean))
+
+
+def check_direction(message: str, vectors: Any) -> None:
+    """Refuse vectors that are zero or infinite, without compiling anything."""
+
+    def is_zero(vectors: Any) -> Any:
+        zeros = vectors == 0
+        return functools.reduce(operator.and_, (zeros[..., i] for i in range(zeros.shape[-1])))
+
+    vectors = host.fetch(vectors) if host.drives(vectors.shape[:-1], vectors) else vectors
+    refuse(vectors, is_zero, message)
+    refuse(vectors, is_infinite, message)
+
+
+def _check_direction(name: str, what: str, vectors: Any) -> None:
+    check_direction(f"in {name}, {what} is zero or infinite; NaN marks a missing reading", vectors)
 
 
 def _pair(name: str, reading: Any, form: str) -> tuple[Any, Any]:
@@ -225,24 +174,10 @@ def _pair(name: str, reading: Any, form: str) -> tuple[Any, Any]:
 
 def _rotation_part(name: str, rotation: Any) -> tuple[Quaternion, int]:
     check_type(name, rotation, Rotation)
-    return rotation.to(Quaternion), len(rotation.shape)
+    if type(rotation) is not Quaternion:
+        rotation = chunks.map_rows(_as_quaternion, rotation.shape, rotation)
+    return rotation, len(rotation.shape)
 
 
-def _present(element: Any) -> Array:
-    """For each entry of an element's tangent, whether it was read."""
-    if is_group(element):
-        return jnp.broadcast_to(_without_nan(element)[1], zero_tangent(element).shape)
-    return ~jnp.isnan(element)
-
-
-def _without_nan(tree: Any, entrywise: bool = False) -> tuple[Any, Array]:
-    """A tree with harmless stand-ins for NaN, so that gradients stay finite, and if it had none."""
-    complete = jnp.all(jnp.array([~jnp.isnan(leaf).any() for leaf in jax.tree.leaves(tree)], bool))
-
-    def fill(element: Any) -> Any:
-        if isinstance(element, Rotation):
-            filler = element.identity(element.shape, element.dtype, **element._options())
-            return jax.tree.map(lambda x, y: jnp.where(complete, x, y), element, filler)
-        return jnp.where(~jnp.isnan(element) if entrywise else complete, element, 1)
-
-    return jax.tree.map(fill, tree, is_leaf=lambda node: isinstance(node, Rotation)), complete
+def _as_quaternion(rotation: Rotation) -> Quaternion:
+    return rotation.to(Quaternion)

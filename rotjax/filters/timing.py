@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rotjax.calculus.tangent import is_group, map_elements
-from rotjax.filters.sensors import as_arrays
+from rotjax.filters.gaps import is_float
+from rotjax.filters.readings import Reading, as_arrays, as_reading
 
 
 class Synchronized(NamedTuple):
@@ -51,7 +52,8 @@ def synchronize(
         gyro_times: The end (N,) of each gyro interval. All stamps are of one `time_steps` kind.
         gyro: The mean rate (N, 3) over each interval; it holds for every row inside it.
         streams: By sensor name, `(times, reading)` with time as the reading's first axis. Parts
-            without it, such as a fixed reference (3,), are kept as they are.
+            without it, such as a fixed reference (3,), are kept as they are. The noise of a
+            `Reading` goes with its rows.
         start: When the first gyro interval begins. By default it is as long as the second.
     """
     ends = _stamps("gyro_times", gyro_times)
@@ -145,7 +147,7 @@ def _rows(time: np.ndarray, stamps: np.ndarray) -> np.ndarray:
 def _spread(name: str, reading: Any, rows: np.ndarray, length: int) -> Any:
     """A reading with its samples in the given rows, and NaN between."""
 
-    def scatter(samples: np.ndarray) -> np.ndarray:
+    def scatter(samples: Any) -> Any:
         if len(samples) != len(rows):
             raise ValueError(f"{name!r} has {len(rows)} times but {len(samples)} readings")
         dtype = samples.dtype if samples.dtype.kind == "f" else float
@@ -153,11 +155,30 @@ def _spread(name: str, reading: Any, rows: np.ndarray, length: int) -> Any:
         spread[rows] = samples
         return spread
 
-    def context(part: Any) -> Any:
-        fixed = not part.shape if is_group(part) else np.ndim(part) < 2
-        return part if fixed else jax.tree.map(scatter, part)
+    def scatter_context(samples: Any) -> Any:
+        """What cannot be NaN repeats, in rows where the missing measurement makes it moot."""
+        if is_float(samples) or not len(rows) == len(samples) > 0:
+            return scatter(samples)
+        return samples[np.minimum(np.searchsorted(rows, np.arange(length)), len(rows) - 1)]
 
-    if type(reading) is not tuple:
-        return jax.tree.map(scatter, as_arrays(reading))
-    measured, *rest = as_arrays(reading)
-    return jax.tree.map(scatter, measured), *map_elements(context, rest)
+    def context(part: Any) -> Any:
+        if is_group(part):
+            return jax.tree.map(scatter, part) if part.shape else part
+        # One float axis is a fixed vector, unless it fits the times and is no 3-vector.
+        timed = part.ndim > 1 or (
+            part.shape == rows.shape and (len(rows) != 3 or not is_float(part))
+        )
+        return scatter_context(part) if timed else part
+
+    def noise(given: Any, core: int) -> Any:
+        return given if given is None or given.ndim <= core else scatter(given)
+
+    parsed = as_reading(reading)
+    if type(parsed.value) is tuple:
+        measured, *rest = as_arrays(parsed.value)
+        value = jax.tree.map(scatter, measured), *map_elements(context, rest)
+    else:
+        value = jax.tree.map(scatter, as_arrays(parsed.value))
+    if parsed.std is None and parsed.covariance is None:
+        return value
+    return Reading(value, noise(parsed.std, 0), noise(parsed.covariance, 2))

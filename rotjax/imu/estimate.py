@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from rotjax._compiler import unroll
-from rotjax._compiler.batching import over_batch, pad_leading
+from rotjax._compiler import chunks, host
+from rotjax._compiler.batching import pad_leading
+from rotjax._compiler.settings import warn_if_loops_are_slow
 from rotjax._compiler.sparse_scan import CHUNK
-from rotjax._numerics import small
 from rotjax._numerics.checks import (
     Values,
-    as_float,
+    as_float_anywhere,
     check_option,
     check_type,
     common_batch,
     float_dtype,
+    is_infinite,
     nan_where,
     negative_or_not_finite,
     raise_if,
@@ -31,8 +32,10 @@ from rotjax.imu import passes
 from rotjax.imu.heading import Heading
 from rotjax.imu.report import body_covariance
 from rotjax.imu.rows import EARLY_STEPS, STEP, Row, Strapdown
+from rotjax.imu.smoother import smoothed
 from rotjax.imu.tilt import Tilt
 
+_SENSORS = ("gyro", "accel", "mag")
 _HALF = math.sqrt(0.5)
 _FROM_ENU = {"ENU": (1, 0, 0, 0), "NED": (0, _HALF, _HALF, 0), "NWU": (_HALF, 0, 0, -_HALF)}
 _FROM_Z_UP = {"ENU": (1, 0, 0, 0), "NED": (0, 1, 0, 0), "NWU": (1, 0, 0, 0)}  # with no north
@@ -71,7 +74,9 @@ class ImuTrack(Uncertain):
     _spread: tuple[Array, Array]
 
     def _expand(self) -> Array:
-        return _covariance(self.attitude, *self._spread)
+        return host.deliver(
+            chunks.map_rows(body_covariance, self.attitude.shape, self.attitude, *self._spread)
+        )
 
 
 def estimate_attitude(
@@ -101,13 +106,13 @@ def estimate_attitude(
     """
     check_option("frame", frame, _FROM_ENU)
     dtype = float_dtype(gyro, accel)
-    gyro = as_float("gyro", gyro, (-1, 3), dtype)
-    accel = as_float("accel", accel, (-1, 3), dtype)
-    field = None if mag is None else as_float("mag", mag, (-1, 3), dtype)
-    for name, readings in {"accel": accel, "mag": field}.items():
-        if readings is not None and readings.shape[-2] != gyro.shape[-2]:
+    rates = as_float_anywhere("gyro", gyro, (-1, 3), dtype)
+    force = as_float_anywhere("accel", accel, (-1, 3), dtype)
+    field = None if mag is None else as_float_anywhere("mag", mag, (-1, 3), dtype)
+    for name, readings in {"accel": force, "mag": field}.items():
+        if readings is not None and readings.shape[-2] != rates.shape[-2]:
             raise ValueError(
-                f"{name} has {readings.shape[-2]} rows but gyro has {gyro.shape[-2]}; "
+                f"{name} has {readings.shape[-2]} rows but gyro has {rates.shape[-2]}; "
                 "put NaN in the rows without a reading"
             )
     if state is None:
@@ -119,14 +124,13 @@ def estimate_attitude(
         raise ValueError("state began without mag; begin with a mag of NaN to add one later")
     if (kept := state._carry.tilt.age.dtype) != dtype:
         raise TypeError(f"state is {kept} but the readings are {dtype}")
-    world = Quaternion(np.array((_FROM_ENU if state._magnetic else _FROM_Z_UP)[frame], dtype))
+    wxyz: Any = np.array((_FROM_ENU if state._magnetic else _FROM_Z_UP)[frame], dtype)
     no_field: Any = np.zeros((1, 3), dtype)
-    rows = Row(gyro, accel, no_field if field is None else field, as_float("dt", dt, (), dtype))
-    capacity = _steps_per_chunk(dt) if smooth and gyro.shape[-2] else None
-    track, faults = _compiled(state, rows, world, capacity)
-    for message, found in faults.items():
-        raise_if(found, message)
-    return track
+    rows = Row(
+        rates, force, no_field if field is None else field, as_float_anywhere("dt", dt, (), dtype)
+    )
+    capacity = _steps_per_chunk(dt) if smooth and rows.gyro.shape[-2] else None
+    return _estimate(state, rows, Quaternion._from_quaternion(wxyz), capacity)
 
 
 def _steps_per_chunk(dt: Values) -> int:
@@ -141,60 +145,71 @@ def _steps_per_chunk(dt: Values) -> int:
     return min(CHUNK, 16 * math.ceil((max(most, 0) + EARLY_STEPS + 1) / 16))
 
 
-@functools.cache
 def _start(dtype: np.dtype, magnetic: bool) -> ImuState:
-    """On the host and outside the main program, which so serves first and later chunks alike."""
-    with jax.ensure_compile_time_eval():
-        start = Strapdown.start(dtype), Tilt.start(dtype), Heading.start(dtype, magnetic)
-    return jax.tree.map(np.asarray, ImuState(passes.Carry(*start), magnetic))
+    start = Strapdown.start(dtype), Tilt.start(dtype), Heading.start(dtype, magnetic)
+    return ImuState(passes.Carry(*start), magnetic)
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
-def _compiled(
-    state: ImuState, rows: Row, world: Quaternion, capacity: int | None
-) -> tuple[ImuTrack, dict[str, Array]]:
-    """The track, smoothed if there is a `capacity`, and the wrong values found, by cause."""
-    readings = dict(zip(("gyro", "accel", "mag"), rows[:3], strict=True))
-    shapes = {name: x.shape[:-1] for name, x in readings.items()}
-    *batch, length = common_batch(**shapes, dt=rows.dt.shape, state=(*state.shape, 1))
+def _estimate(state: ImuState, rows: Row, world: Quaternion, capacity: int | None) -> ImuTrack:
+    """The track, smoothed if there is a `capacity`."""
+    shapes = {name: getattr(rows, name).shape[:-1] for name in _SENSORS}
+    leading = common_batch(**shapes, dt=rows.dt.shape, state=(*state.shape, 1))
+    batch, length = leading[:-1], leading[-1]
     if length != rows.gyro.shape[-2]:
         raise ValueError(f"dt has {length} rows but gyro has {rows.gyro.shape[-2]}")
-    faults = {"dt must be finite and not negative": negative_or_not_finite(rows.dt)}
-    for name, x in readings.items():
-        faults[f"{name} must not be infinite; NaN marks a missing reading"] = jnp.isinf(x).any(-1)
-    faults["accel is about 1, so it seems to be in g; give m/s²"] = _seems_in_g(rows.accel, state)
+    carry = state._carry
+    if host.drives(batch, (carry, rows)):
+        carry, rows = host.fetch((carry, rows))
+    invalid = _refuse_wrong_values(carry, rows)
 
-    rank = len(batch) + 1
-    gyro, accel, mag = (pad_leading(x, x.ndim - 1, rank) for x in readings.values())
-    rows = Row(gyro, accel, mag, pad_leading(rows.dt, rows.dt.ndim, rank))
-
-    def stream(carry: passes.Carry, rows: Row) -> tuple[passes.Carry, passes.Output]:
-        if capacity is None:
-            return passes.causal(carry, rows, world)
-        full = jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *x.shape[1:])), rows)
-        return passes.smoothed(carry, full, world, capacity)
-
-    carry = pad_leading(state._carry, len(state.shape), len(batch))
-    carry, out = over_batch(stream, tuple(batch), carry, rows)
-    per_stream = [pad_leading(found, found.ndim, rank).any(-1) for found in faults.values()]
-    spoiled = jnp.broadcast_to(functools.reduce(jnp.logical_or, per_stream), batch)
+    warn_if_loops_are_slow()
+    ranks = *(x.ndim - 1 for x in rows[:3]), rows.dt.ndim
+    rows = Row(*(pad_leading(x, rank, len(leading)) for x, rank in zip(rows, ranks, strict=True)))
+    carry = pad_leading(carry, len(state.shape), len(batch))
+    if capacity is None:
+        carry, out = passes.causal(carry, rows, world, batch)
+    else:
+        carry, out = smoothed(carry, rows, world, batch, capacity)
+    q = out.attitude.params
     track = ImuTrack(
-        Quaternion(nan_where(spoiled, out.attitude.params)),
-        *(out.bias, out.rest, out.disturbed, out.accelerating),
-        state._replace(_carry=carry),
-        (out.blur, out.covariance),
+        attitude=Quaternion._from_quaternion(
+            q if invalid is None else nan_where(jnp.broadcast_to(invalid, batch), q)
+        ),
+        bias=out.bias,
+        rest=out.rest,
+        magnetic_disturbance=out.disturbed,
+        accelerating=out.accelerating,
+        final=state._replace(_carry=carry),
+        _spread=(out.blur, out.covariance),
     )
-    return track, {message: found.any() for message, found in faults.items()}
+    return host.deliver(track)
 
 
-def _seems_in_g(accel: Array, state: ImuState) -> Array:
-    """Whether (..., 1) a recording opens with forces near 1, as no real one in m/s² does."""
-    strength = small.norm(accel[..., :CHUNK, :])
-    near_one = (jnp.abs(strength - 1) < 0.3).sum(axis=-1) > (strength > 3).sum(axis=-1)
-    return jnp.logical_and(*jnp.broadcast_arrays(near_one, ~state._carry.tilt.started))[..., None]
+def _refuse_wrong_values(carry: passes.Carry, rows: Row) -> Array | None:
+    """Raise for a value that is known to be wrong. Of the others, say which streams have one."""
+    by_row = {"dt must be finite and not negative": negative_or_not_finite(rows.dt)}
+    by_entry = {
+        f"{name} must not be infinite; NaN marks a missing reading": is_infinite(
+            getattr(rows, name)
+        )
+        for name in _SENSORS
+    }
+    by_stream = {
+        "accel is about 1, so it seems to be in g; give m/s²": _seems_in_g(rows.accel, carry)
+    }
+    unknown = []
+    for axes, faults in enumerate([by_stream, by_row, by_entry]):
+        for message, found in faults.items():
+            raise_if(found, message)
+            if not host.is_local(found):
+                unknown.append(found.any(tuple(range(max(found.ndim - axes, 0), found.ndim))))
+    return functools.reduce(jnp.logical_or, jnp.broadcast_arrays(*unknown)) if unknown else None
 
 
-@jax.jit
-def _covariance(attitude: Quaternion, blur: Array, packed: Array) -> Array:
-    one = functools.partial(unroll.call, body_covariance)
-    return over_batch(one, attitude.shape, attitude, blur, packed)
+def _seems_in_g(accel: Array, carry: passes.Carry) -> Array:
+    """Whether (...) a recording opens with forces near 1, as no real one in m/s² does."""
+    xp = host.namespace(accel, carry.tilt.started)
+    x, y, z = (accel[..., :CHUNK, i] for i in range(3))
+    strength = xp.hypot(xp.hypot(x, y), z)
+    near_one = (abs(strength - 1) < 0.3).sum(axis=-1) > (strength > 3).sum(axis=-1)
+    return xp.logical_and(*xp.broadcast_arrays(near_one, ~carry.tilt.started))

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from rotjax._numerics import small, ud
+from rotjax._numerics import small
 from rotjax.filters import kalman
 from rotjax.filters.kalman import Belief, Innovation, Motion
 from rotjax.geometry.charts import wrap_angle
-from rotjax.imu.rows import follow, ratio
+from rotjax.imu.rows import follow, ratio, zeros
 from rotjax.imu.tilt import Handover
 
 UNKNOWN_ANGLE = math.pi**2 / 3  # rad², the variance of an angle that could be anything
@@ -98,9 +99,10 @@ class Heading(NamedTuple):
     @classmethod
     def start(cls, dtype: jnp.dtype, magnetic: bool) -> "Heading":
         """Before the first row. With no magnetometer, yaw counts from the start."""
-        zero, no, shape = jnp.zeros((), dtype), jnp.array(False), jnp.array([1, 0], dtype)
-        variances = jnp.array([UNKNOWN_ANGLE if magnetic else 0, 1, _DELAY_STD**2], dtype)
-        belief = Belief(HeadingMean(zero, zero, zero), ud.independent(variances))
+        zero, no = zeros(dtype), zeros(np.dtype(bool))
+        shape = zero + np.array([1, 0], dtype)
+        variances = np.array([UNKNOWN_ANGLE if magnetic else 0, 1, _DELAY_STD**2], dtype)
+        belief = Belief(HeadingMean(zero, zero, zero), zero + np.diag(variances))
         return cls(belief, no, zero, FieldWatch(shape, zero, zero, shape, zero, zero, no))
 
     @property

@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rotjax._numerics import small, ud
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.imu.heading import UNKNOWN_ANGLE, Heading
 from rotjax.imu.rest import SLOW_TURN
+from rotjax.imu.rows import level, zeros
 from rotjax.imu.tilt import Tilt
 
 _DRIFT_SHARE = 0.1  # of the vertical bias, which may really be a slow turn
@@ -27,6 +29,12 @@ class Report(NamedTuple):
     rest: Array
     disturbed: Array
     accelerating: Array
+
+    @classmethod
+    def blank(cls, dtype: np.dtype) -> "Report":
+        """Of the right shapes, on the host."""
+        no = zeros(np.dtype(bool))
+        return cls(level(dtype), zeros(dtype, 3), zeros(dtype, 21), no, no, no)
 
 
 class Output(NamedTuple):
@@ -78,8 +86,12 @@ def report(tilt: Tilt, heading: Heading, world: Quaternion) -> Report:
 
 def output(held: Report, attitude: Quaternion, rate: Array, dt: Array) -> Output:
     """The result of a row, from its attitude in the tilt filter's world."""
-    timing = jnp.sqrt(_UNSEEN_LATENCY**2 + (dt / 4) ** 2)
-    return Output(held.yaw @ attitude, rate * timing, *held[1:])
+    return Output(held.yaw @ attitude, hidden_turn(rate, dt), *held[1:])
+
+
+def hidden_turn(rate: Array, dt: Array) -> Array:
+    """One standard deviation (3,) of the turn that errors of timing hide."""
+    return rate * jnp.sqrt(_UNSEEN_LATENCY**2 + (dt / 4) ** 2)
 
 
 def body_covariance(attitude: Quaternion, blur: Array, packed: Array) -> Array:

@@ -1,8 +1,9 @@
 """The work of every row: integrate the gyro, and sum what the next Kalman step needs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rotjax._numerics import small, ud
@@ -58,7 +59,7 @@ class Sums(NamedTuple):
     @classmethod
     def zero(cls, dtype: jnp.dtype) -> "Sums":
         """Nothing summed."""
-        n, v, m = (jnp.zeros(shape, dtype) for shape in ((), 3, (3, 3)))
+        n, v, m = (zeros(dtype, *shape) for shape in ((), (3,), (3, 3)))
         return cls(n, m, v, n, n, n, v, n, v, v, v, n, v, v)
 
 
@@ -78,13 +79,24 @@ class Strapdown(NamedTuple):
         """Before the first row."""
         sums = Sums.zero(dtype)
         still, none = sums.turn, sums.time
-        return cls(Quaternion.identity((), dtype), still, still, none, none, none, sums)
+        return cls(level(dtype), still, still, none, none, none, sums)
 
     @property
     def step_due(self) -> Array:
         """It depends on the rows' lengths alone, so a batch that shares them steps together."""
         length = jnp.clip(_EARLY_SHARE * self.clock, _SHORTEST_STEP, STEP)
         return (self.rows == 1) | (self.sums.time >= length)
+
+
+def zeros(dtype: jnp.dtype, *shape: int) -> Any:
+    """On the host, where a starting value compiles nothing."""
+    return np.zeros(shape, dtype)
+
+
+def level(dtype: jnp.dtype) -> Quaternion:
+    """The identity, on the host."""
+    wxyz: Any = np.array([1, 0, 0, 0], dtype)
+    return Quaternion._from_quaternion(wxyz)
 
 
 def follow(value: Array, target: Array, elapsed: Array, time_constant: Array | float) -> Array:

@@ -19,7 +19,7 @@ from rotjax.filters import kalman
 from rotjax.filters.kalman import Belief, Innovation, Motion
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.imu.rest import FIRST_SECONDS, Stillness
-from rotjax.imu.rows import LONGEST_ROW, STEP, Sums, TiltMean, follow, ratio
+from rotjax.imu.rows import LONGEST_ROW, STEP, Sums, TiltMean, follow, level, ratio, zeros
 
 GRAVITY = 9.81  # m/s²
 _ALIGN_TIME = 1.0  # s at the start in which the mean force is taken as the vertical
@@ -70,16 +70,19 @@ class Tilt(NamedTuple):
     @classmethod
     def start(cls, dtype: jnp.dtype) -> "Tilt":
         """Before the first row."""
-
-        def zeros(*shape: int) -> Array:
-            return jnp.zeros(shape, dtype)
-
-        level = Quaternion.identity((), dtype)
-        mean = TiltMean(zeros(2), zeros(2), level, zeros(3), zeros(3, 3), zeros())
-        belief = Belief(mean, jnp.asarray(np.diag(_INITIAL_STD**2), dtype))
-        still, no = Stillness(zeros(3), zeros(3), zeros(3), zeros()), jnp.array(False)
+        number, pair, vector = zeros(dtype), zeros(dtype, 2), zeros(dtype, 3)
+        mean = TiltMean(pair, pair, level(dtype), vector, zeros(dtype, 3, 3), number)
         return cls(
-            belief, zeros(5, 5), no, zeros(), still, zeros(), zeros() + 1, zeros(), zeros(2, 3), no
+            belief=Belief(mean, zeros(dtype) + np.diag(_INITIAL_STD**2).astype(dtype)),
+            covariance=zeros(dtype, 5, 5),
+            started=zeros(np.dtype(bool)),
+            age=number,
+            stillness=Stillness(vector, vector, vector, number),
+            impulse=number,
+            sway=number + 1,
+            last_fix=number,
+            surplus=zeros(dtype, 2, 3),
+            rest=zeros(np.dtype(bool)),
         )
 
     @property
@@ -99,6 +102,12 @@ class Prediction(NamedTuple):
     axes: Array
     mean_rate: Array
     variances: Array  # (8,), on velocity, attitude and bias
+
+    @classmethod
+    def blank(cls, mean: TiltMean) -> "Prediction":
+        """Of the right shapes."""
+        shapes = (), (), (3,), (3, 3), (3,), (8,)
+        return cls(mean, *(zeros(mean.bias.dtype, *shape) for shape in shapes))
 
     def motion(self) -> Motion:
         """The linearised step of all but the constants."""
@@ -127,6 +136,11 @@ class Handover(NamedTuple):
     yaw_fix: Array
     field: Array  # zero without a reading
     field_by_delay: Array
+
+    @classmethod
+    def blank(cls, dtype: jnp.dtype) -> "Handover":
+        """Of the right shapes."""
+        return cls(*[zeros(dtype)] * 4, *[zeros(dtype, 3)] * 2)
 
     def turned(self, fix: Quaternion) -> "Handover":
         """With the field corrected by a turn of the world."""

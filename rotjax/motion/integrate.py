@@ -1,4 +1,4 @@
-"""Attitude from angular velocity: sampled by a gyro, or given as a function."""
+"""Attitude from an angular velocity that is given as a function."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,46 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from rotjax._numerics import quaternion, small
+from rotjax._numerics import small
 from rotjax._numerics.checks import Values, as_float, check_frame, check_type, float_dtype
 from rotjax.geometry.algebra import right_jacobian_inv
-from rotjax.geometry.arguments import broadcast, not_negative
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import R, Rotation
-
-
-def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False) -> R:
-    """The attitudes (..., T) after each row of body `rates` (..., T, 3), from `attitude` (...).
-
-    Row k turns by the mean rate `rates[k]` in rad/s over `dt[k]` seconds; `dt` is a number or
-    (..., T). For angle increments at even steps, pass them as `rates` with `dt=1`. A NaN row
-    leaves every later attitude NaN.
-
-    By default the axis is fixed within a row, as in the filters and `mean_rates`. `coning=True`
-    adds the turn that a moving axis makes, estimated from the row before.
-    """
-    attitude, rates, step = broadcast(
-        timed=("rates", "dt"), attitude=(attitude, Rotation), rates=(rates, (3,)), dt=(dt, ())
-    )
-    step = not_negative("dt", step)
-    return attitude._like(_strapdown(attitude._quaternion(), rates, step, coning))
-
-
-@jax.jit(static_argnums=3)
-def _strapdown(start: Array, rates: Array, dt: Array, coning: bool) -> Array:
-    turns = small.scale(dt, rates)
-    if coning:
-        # dt³/12 · ω × ω̇, with ω̇ from the means of two rows, whose middles are span/2 apart.
-        span = dt[..., :-1] + dt[..., 1:]
-        gain = dt[..., 1:] ** 3 / (6 * jnp.where(span == 0, 1, span))
-        swept = small.cross(rates[..., :-1, :], rates[..., 1:, :])
-        turns = turns.at[..., 1:, :].add(small.scale(gain, swept))
-
-    def step(q: Array, turn: Array) -> tuple[Array, Array]:
-        q = quaternion.retract(q, turn)
-        return q, q
-
-    return jnp.moveaxis(lax.scan(step, start, jnp.moveaxis(turns, -2, 0))[1], 0, -2)
 
 
 def integrate_rate_function(

@@ -1,0 +1,175 @@
+"""Loops over rows that compile once for any length.
+
+Outside transformations the host feeds chunks of one size to one program, which stops at the last
+real row, so padding costs no arithmetic. Elsewhere the whole loop is one program.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from rotjax._compiler import emitters, host, store, unroll
+from rotjax._compiler.batching import over_batch
+from rotjax._compiler.emitters import OPERATIONS, Operations
+
+T = TypeVar("T")
+
+_MOST_ROWS = 4096  # enough to hide the cost of a call
+_MOST_ENTRIES = 2**21  # of states and rows in a chunk, so that its buffers stay near the cache
+
+
+def sweep(
+    step: Partial,
+    state: T,
+    rows: Any,
+    batch: tuple[int, ...] = (),
+    *,
+    reverse: bool = False,
+    rewrite: bool = True,
+    chunk: int | None = None,
+) -> tuple[T, Any]:
+    """`lax.scan` for each stream of a batch. The results are NumPy's where the host drives it.
+
+    Every leaf of `state` starts with the batch axes, and every leaf of `rows` with those and time.
+    Any of these axes may have length 1. `rewrite` makes the step scalar code, and `chunk` sets the
+    number of rows in a chunk.
+    """
+    if not host.drives(batch, (step, state, rows)):
+        return _whole(step, state, rows, batch, reverse, OPERATIONS if rewrite else None)
+    axis, length = len(batch), row_count(rows, len(batch))
+    results: list[Any] = []
+
+    def receive(part: slice, outputs: Any) -> None:
+        if not results:
+            results.append(jax.tree.map(functools.partial(_room, axis, length), outputs))
+        for whole, piece in zip(*map(jax.tree.leaves, (results, outputs)), strict=True):
+            whole[(slice(None),) * axis + (part,)] = piece
+
+    return feed(step, state, rows, batch, receive, reverse, rewrite, chunk), results[0]
+
+
+def map_rows(
+    function: Callable[..., T], batch: tuple[int, ...], *args: Any, rewrite: bool = True
+) -> T:
+    """A module's function of each element of a batch, whose axes lead every leaf of `args`."""
+    if not host.drives((*batch, 1), args):
+        return _mapped(function, batch, args, rewrite)
+    rows = jax.tree.map(
+        lambda x: _stretched(x, batch).reshape(math.prod(batch), *x.shape[len(batch) :]),
+        host.fetch(args),
+    )
+    step = Partial(_stateless, Partial(function))
+    _, outputs = sweep(step, None, rows, rewrite=rewrite, chunk=None if batch else 1)
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), outputs)
+
+
+def row_count(rows: Any, axis: int) -> int:
+    """The length of the time axis, along which some leaves may have a single row."""
+    return next((x.shape[axis] for x in jax.tree.leaves(rows) if x.shape[axis] != 1), 1)
+
+
+def feed(
+    step: Partial,
+    state: T,
+    rows: Any,
+    batch: tuple[int, ...],
+    receive: Callable[[slice, Any], None],
+    reverse: bool = False,
+    rewrite: bool = True,
+    size: int | None = None,
+) -> T:
+    """The state after a `sweep` on the host. `receive` gets each chunk's rows and outputs."""
+    axis, length = len(batch), row_count(rows, len(batch))
+    state = jax.tree.map(lambda x: _stretched(x, batch), host.fetch(state))
+    rows, size = host.fetch(rows), size or _chunk_size(state, rows, axis)
+    emitter = emitters.for_host_loops(mapped=bool(batch)) if rewrite else None
+    program = store.kept(_chunk, (batch, reverse, emitter))
+
+    def hand_over(part: slice, outputs: Any) -> None:
+        real = (slice(None),) * axis + (slice(part.stop - part.start),)
+        receive(part, jax.tree.map(lambda x: np.asarray(x)[real], outputs))
+
+    pending = None
+    for start in range(0, max(length, 1), size)[:: -1 if reverse else 1]:
+        part = slice(start, min(start + size, length))
+        chunk = jax.tree.map(functools.partial(_cut, axis, part, size), rows)
+        state, outputs = program(np.True_, np.uint32(part.stop - start), step, state, chunk)
+        if pending:  # while this chunk runs
+            hand_over(*pending)
+        pending = part, outputs
+    assert pending
+    hand_over(*pending)
+    return state
+
+
+@jax.jit(static_argnums=0)
+def _chunk(options: tuple, go: Array, count: Array, step: Partial, state: Any, rows: Any) -> Any:
+    batch, reverse, emitter = options
+
+    def stream(state: Any, rows: Any) -> Any:
+        def body(carry: tuple) -> tuple:
+            return False, *unroll.scan_first(
+                count, step, carry[1], rows, carry[2], reverse, emitter
+            )
+
+        # A loop of one round. XLA compiles a loop as one native function, but would make a
+        # kernel of each operation before and after the rows.
+        outputs = unroll.blank_outputs(step, state, rows, emitter)
+        return lax.while_loop(lambda carry: carry[0], body, (go, state, outputs))[1:]
+
+    return over_batch(stream, batch, state, rows)
+
+
+@jax.jit(static_argnums=(3, 4, 5))
+def _whole(
+    step: Partial, state: Any, rows: Any, batch: tuple, reverse: bool, emitter: Operations | None
+) -> Any:
+    scan = functools.partial(unroll.scan, step, reverse=reverse, emitter=emitter)
+    return over_batch(scan, batch, state, rows)
+
+
+@jax.jit(static_argnums=(0, 1, 3))
+def _mapped(function: Callable[..., T], batch: tuple, args: tuple, rewrite: bool) -> T:
+    return over_batch(
+        functools.partial(unroll.call, function) if rewrite else function, batch, *args
+    )
+
+
+def _stateless(function: Callable[..., T], _: None, args: tuple) -> tuple[None, T]:
+    return None, function(*args)
+
+
+def _stretched(leaf: Any, batch: tuple[int, ...]) -> Any:
+    if leaf.shape[: len(batch)] == batch:
+        return leaf
+    return host.namespace(leaf).broadcast_to(leaf, batch + leaf.shape[len(batch) :])
+
+
+def _chunk_size(state: Any, rows: Any, axis: int) -> int:
+    entries = sum(leaf.size for leaf in jax.tree.leaves(state))
+    entries += sum(math.prod(x.shape[:axis] + x.shape[axis + 1 :]) for x in jax.tree.leaves(rows))
+    return min(max(_MOST_ENTRIES // max(entries, 1), 4), _MOST_ROWS)
+
+
+def _cut(axis: int, part: slice, size: int, leaf: Any) -> Any:
+    """Some rows of a leaf, padded to `size`."""
+    if host.namespace(leaf) is not np:
+        data = _cut(axis, part, size, np.asarray(jax.random.key_data(leaf)))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    before, count = (slice(None),) * axis, part.stop - part.start
+    rows = leaf if leaf.shape[axis] == 1 else leaf[(*before, part)]
+    if rows.shape[axis] == size:
+        return rows
+    padded = host.empty((*leaf.shape[:axis], size, *leaf.shape[axis + 1 :]), leaf.dtype)
+    padded[(*before, slice(count))], padded[(*before, slice(count, None))] = rows, 0
+    return padded
+
+
+def _room(axis: int, length: int, piece: np.ndarray) -> np.ndarray:
+    return host.empty((*piece.shape[:axis], length, *piece.shape[axis + 1 :]), piece.dtype)

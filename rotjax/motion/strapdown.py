@@ -1,0 +1,76 @@
+"""Attitude from the rows of a gyro."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from rotjax._compiler import chunks, host
+from rotjax._compiler.batching import pad_leading
+from rotjax._numerics import quaternion, small
+from rotjax._numerics.checks import (
+    Values,
+    as_float_anywhere,
+    check_type,
+    common_batch,
+    float_dtype,
+    nan_where,
+    refuse,
+)
+from rotjax.geometry.quaternion import Quaternion
+from rotjax.geometry.rotation import R, Rotation
+
+
+class _Row(NamedTuple):
+    rate: Array
+    dt: Array
+
+
+def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False) -> R:
+    """The attitudes (..., T) after each row of body `rates` (..., T, 3), from `attitude` (...).
+
+    Row k turns by the mean rate `rates[k]` in rad/s over `dt[k]` seconds; `dt` is a number or
+    (..., T). For angle increments at even steps, pass them as `rates` with `dt=1`. A NaN row
+    leaves every later attitude NaN.
+
+    By default the axis is fixed within a row, as in the filters and `mean_rates`. `coning=True`
+    adds the turn that a moving axis makes, estimated from the row before.
+    """
+    check_type("attitude", attitude, Rotation)
+    dtype = float_dtype(attitude, rates, dt)
+    attitude = attitude.astype(dtype)
+    omega, steps = (
+        as_float_anywhere("rates", rates, (3,), dtype),
+        as_float_anywhere("dt", dt, (), dtype),
+    )
+    timed = common_batch(rates=omega.shape[:-1], dt=steps.shape)
+    if not timed:
+        raise ValueError("rates or dt must have a time axis, the last batch axis")
+    batch = common_batch(attitude=attitude.shape, rates=omega.shape[:-2], dt=steps.shape[:-1])
+    start = attitude.to(Quaternion).params
+    if host.drives(batch, (start, omega, steps)):
+        start, omega, steps = host.fetch((start, omega, steps))
+    refuse(steps, lambda dt: dt < 0, "dt must be zero or positive")
+
+    rank = len(batch) + 1
+    rows = _Row(pad_leading(omega, omega.ndim - 1, rank), pad_leading(steps, steps.ndim, rank))
+    before = pad_leading(_Row(np.zeros(3, dtype), np.zeros((), dtype)), 0, len(batch))
+    state = pad_leading(start, start.ndim - 1, len(batch)), before if coning else None
+    # The step learns the result's type from a rotation of that type.
+    like = jax.tree.map(lambda _: np.zeros(attitude._param_shape, dtype), attitude)
+    return host.deliver(chunks.sweep(Partial(_turn, like), state, rows, batch)[1])
+
+
+def _turn(like: R, state: tuple[Array, _Row | None], row: _Row) -> tuple[tuple, R]:
+    q, before = state
+    dt = nan_where(row.dt < 0, row.dt)
+    turn = row.rate * dt
+    if before is not None:
+        # dt³/12 · ω × ω̇, with ω̇ from the means of two rows, whose middles are span/2 apart.
+        span = before.dt + dt
+        turn += dt**3 / (6 * jnp.where(span == 0, 1, span)) * small.cross(before.rate, row.rate)
+    q = quaternion.retract(q, turn)
+    return (q, None if before is None else row), like._like(q)
