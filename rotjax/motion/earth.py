@@ -5,10 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from rotjax._numerics import small
-from rotjax._numerics.checks import Values, as_float, check_option, nan_where, raise_if, require
+from rotjax._numerics import small, stamps
+from rotjax._numerics.checks import (
+    Values,
+    as_float,
+    check_option,
+    float_dtype,
+    nan_where,
+    raise_if,
+    require,
+)
 from rotjax.geometry.arguments import broadcast
 from rotjax.geometry.formats import outgoing, radians
 from rotjax.geometry.quaternion import Quaternion
@@ -33,8 +42,15 @@ def earth_frame(time: Values, initial_angle: Values = 0.0) -> Quaternion:
     """The rotation from ECEF to ECI after `time` seconds: a steady turn about z.
 
     `initial_angle` is the Earth rotation angle at time 0, in radians. Precession, nutation, polar
-    motion and changes in the length of the day are left out.
+    motion and changes in the length of the day are left out. `time` may also be timedelta64, or
+    datetime64, whose time 0 is the start of 1970.
     """
+    dtype = float_dtype(time, initial_angle)
+    if not stamps.is_traced(time):
+        # Whole turns go before any rounding to float32; two at a time keep the quaternion's sign.
+        known = stamps.in_seconds("time", time, np.datetime64("1970-01-01"))
+        with np.errstate(invalid="ignore"):
+            time = np.fmod(known, 4 * math.pi / SPIN_RATE).astype(dtype)
     seconds, start = broadcast(time=(time, ()), initial_angle=(initial_angle, ()))
     return Quaternion.exp(small.join([0, 0, start + SPIN_RATE * seconds]))
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from rotjax._numerics import small
-from rotjax._numerics.checks import Values, as_float, check_frame, check_type, float_dtype
+from rotjax._numerics import small, stamps
+from rotjax._numerics.checks import Values, as_float, check_frame, check_type
 from rotjax.geometry.algebra import right_jacobian_inv
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import R, Rotation
@@ -22,6 +22,7 @@ def integrate_rate_function(
 
     `rate(t, attitude)` gives the angular velocity (..., 3) in `frame`, in rad/s, for one time and
     the batch of attitudes. Each interval is one fourth-order Runge-Kutta-Munthe-Kaas step.
+    `times` are seconds, or datetime64, for which `t` counts seconds from the first.
     """
     check_frame(frame)
     check_type("attitude", attitude, Rotation)
@@ -54,10 +55,8 @@ def runge_kutta(
 
     `dynamics(t, attitude, vector)` gives the body rate and the vector's derivative.
     """
-    times = as_float("times", times, dtype=float_dtype(attitude, times))
-    if times.ndim != 1 or not times.size:
-        raise ValueError(f"times must have shape (T,) with T ≥ 1, got {times.shape}")
     dtype = attitude.dtype
+    intervals = stamps.steps("times", times, dtype)
 
     def step(state: tuple[Quaternion, Any], interval: tuple[Array, Array]) -> tuple[Any, Any]:
         (base, vector), (t, dt) = state, interval
@@ -70,7 +69,7 @@ def runge_kutta(
         def stage(carry: tuple[Any, Any], tableau: Array) -> tuple[Any, None]:
             (end, slope), (node, weight) = carry, tableau
             turn, moved = advance(origin, node, slope)
-            omega, change = dynamics(t + node * dt, base.retract(turn), moved)
+            omega, change = dynamics(t + (node * dt).astype(t.dtype), base.retract(turn), moved)
             slope = small.matvec(right_jacobian_inv(turn), omega), change
             return (advance(end, weight, slope), slope), None
 
@@ -81,7 +80,8 @@ def runge_kutta(
         return state, state
 
     first = Quaternion(attitude.as_wxyz()), vector
-    _, later = lax.scan(step, first, (times[:-1].astype(dtype), jnp.diff(times).astype(dtype)))
+    with stamps.clock("times", times, dtype) as seconds:
+        _, later = lax.scan(step, first, (seconds[:-1], intervals))
     return jax.tree.map(
         lambda head, tail: jnp.moveaxis(jnp.concatenate([head[None], tail]), 0, -2), first, later
     )

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rotjax._numerics import small
-from rotjax._numerics.checks import Values, as_float, check_frame, check_type
+from rotjax._numerics import small, stamps
+from rotjax._numerics.checks import Values, check_frame, check_type, float_dtype
 from rotjax.geometry.arguments import broadcast, not_negative
 from rotjax.geometry.group import Group
 from rotjax.geometry.pose import Pose
@@ -38,10 +38,11 @@ def angular_velocity(
     """The exact angular velocity in `frame`, in rad/s, of a function from one time to a rotation.
 
     The result has the rotation's batch axes, then the axes of `times`, then 3. A function that
-    returns a `Pose` gives its twist (velocity, rate), of length 6.
+    returns a `Pose` gives its twist (velocity, rate), of length 6. `times` are seconds, or
+    datetime64, for which the function gets seconds from the first.
     """
     check_frame(frame)
-    times = as_float("times", times)
+    dtype = float_dtype(times)
 
     def at(t: Array) -> Array:
         now, change = jax.jvp(trajectory, (t,), (jnp.ones_like(t),))
@@ -50,8 +51,10 @@ def angular_velocity(
         check_type("trajectory's result", now, Rotation)
         return now.angular_velocity(change.params, frame)
 
-    rates = jax.vmap(at, out_axes=-2)(times.ravel())
-    return rates.reshape(*rates.shape[:-2], *times.shape, rates.shape[-1])
+    with stamps.clock("times", times, dtype) as seconds:
+        rates = jax.vmap(at, out_axes=-2)(seconds.ravel())
+        rates = rates if seconds.dtype == dtype else rates.astype(dtype)
+    return rates.reshape(*rates.shape[:-2], *seconds.shape, rates.shape[-1])
 
 
 def _twist(pose: Pose, change: Pose, frame: str) -> Array:
@@ -69,7 +72,9 @@ def mean_rates(track: Group, dt: Values, frame: str = "body") -> Float[Array, ".
     """
     check_frame(frame)
     (track,) = broadcast(timed=("track",), track=(track, Group))
-    turns, step = broadcast(intervals=(_turns(track, frame), (-1,)), dt=(dt, ()))
+    turns, step = broadcast(
+        intervals=(_turns(track, frame), (-1,)), dt=(stamps.as_duration(dt), ())
+    )
     return turns / not_negative("dt", step, allow_zero=False)[..., None]
 
 

@@ -51,7 +51,8 @@ def integrate_rigid_body(
     Units and axes are those of `angular_acceleration`. `torque(t, attitude, omega)` gives the
     body torque (..., 3) for one time and the whole batch. Each interval is one fourth-order
     step, and should turn by well under a radian. The state is the world angular momentum, so
-    without torque that holds to rounding.
+    without torque that holds to rounding. `times` are seconds, or datetime64, for which `t`
+    counts seconds from the first.
     """
     attitude, omega, tensor = broadcast(
         attitude=(attitude, Rotation), omega=(omega, (3,)), inertia=(inertia, (3, 3))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rotjax._numerics import conversions
+from rotjax._numerics import conversions, stamps
 from rotjax._numerics.checks import Values, check_option, raise_if
 from rotjax.geometry.arguments import broadcast, not_negative, per_axis
 from rotjax.geometry.quaternion import Quaternion
@@ -49,7 +49,7 @@ def simulate_gyro(
     rates, step, white, walk, start = broadcast(
         timed=("rates", "dt"),
         rates=(rates, (3,)),
-        dt=(dt, ()),
+        dt=(stamps.as_duration(dt), ()),
         noise_density=per_axis(noise_density),
         bias_walk=per_axis(bias_walk),
         bias=per_axis(bias),
