@@ -1,6 +1,8 @@
 """Kernels for the 24 Euler conventions. Extrinsic angles are intrinsic ones read backwards."""
 
 import functools
+import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +14,29 @@ from rotjax._numerics.small import join, split
 _with_static_seq = functools.partial(jax.jit, static_argnames="seq")
 
 
-def check_seq(seq: str) -> None:
-    """Refuse anything but one of SciPy's three-letter strings."""
+def check_seq(seq: str, shortest: int = 3) -> None:
+    """Refuse anything but one of SciPy's strings, of `shortest` to three letters."""
     if not isinstance(seq, str):
         raise TypeError(f"seq must be a string such as 'ZYX', got {type(seq).__name__}")
-    letters_fit = len(seq) == 3 and (set(seq) <= set("XYZ") or set(seq) <= set("xyz"))
-    if not letters_fit or seq[1] in (seq[0], seq[2]):
+    letters_fit = shortest <= len(seq) <= 3 and (set(seq) <= set("XYZ") or set(seq) <= set("xyz"))
+    if not letters_fit or any(a == b for a, b in itertools.pairwise(seq)):
+        count = "three" if shortest == 3 else "one to three"
         raise ValueError(
-            "seq must be three letters of 'XYZ' (intrinsic) or of 'xyz' (extrinsic), with no axis "
-            f"twice in a row, got {seq!r}"
+            f"seq must be {count} letters of 'XYZ' (intrinsic) or of 'xyz' (extrinsic), with no "
+            f"axis twice in a row, got {seq!r}"
         )
+
+
+def wrap(angle: Array) -> Array:
+    """Angles less the whole turns that bring them into [−π, π]."""
+    return angle - 2 * math.pi * jnp.round(angle / (2 * math.pi))
+
+
+def second_solution(angles: Array, seq: str) -> Array:
+    """The other angles of the same rotation. Both sets lie in [−π, π]."""
+    opposite = jnp.where(angles > 0, angles - math.pi, angles + math.pi)
+    middle = (angles if seq[0] == seq[2] else opposite)[..., 1]
+    return opposite.at[..., 1].set(-middle)
 
 
 def _intrinsic_order(seq: str, items: list) -> list:

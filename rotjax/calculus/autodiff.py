@@ -8,10 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
-from rotjax._numerics.checks import check_frame
-from rotjax.calculus.stand_in import call_with_stand_ins, with_stand_ins, without_stand_ins
-from rotjax.calculus.tangent import is_group, map_elements, retract, zero_tangent
+from rotjax._numerics.checks import check_frame, raise_if
+from rotjax.calculus.stand_in import call_with_stand_ins, singular_candidates, without_stand_ins
+from rotjax.calculus.tangent import is_group, map_elements, perturb, zero_tangent
 
 Function = Callable[..., Any]
 Argnums = int | Sequence[int]
@@ -47,7 +48,7 @@ def hessian(
 
 def call_at(f: Function, point: Any, delta: Any, frame: str = "body") -> Any:
     """f(retract(point, delta)), differentiable in delta even where parameters are singular."""
-    return call_with_stand_ins(f, retract(with_stand_ins(point), delta, frame))
+    return call_with_stand_ins(f, perturb(point, delta, frame))
 
 
 def in_chart(value: Any, origin: Any, frame: str) -> Any:
@@ -93,6 +94,26 @@ def _in_tangent(
                 value = in_chart(value, evaluate(zero)[0], frame)
             return (value, without_stand_ins(aux)) if has_aux else value
 
-        return transform(charted, has_aux=has_aux)(zero)
+        result = transform(charted, has_aux=has_aux)(zero)
+        slopes = result[1] if transform is jax.value_and_grad else result[0] if has_aux else result
+        _refuse_missing_derivative(point, slopes)
+        return result
 
     return derivative
+
+
+def _refuse_missing_derivative(point: Any, slopes: Any) -> None:
+    rotations = singular_candidates(point)
+    if not rotations or any(
+        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((point, slopes))
+    ):
+        return
+    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)):
+        return
+    for rotation in rotations:
+        raise_if(
+            rotation._is_singular(),
+            f"f uses the parameters or leaves of a {type(rotation).__name__} that is singular, as "
+            "at gimbal lock, where they have no derivative along every turn; use the rotation's "
+            "methods, or a Quaternion",
+        )

@@ -1,89 +1,71 @@
-"""Stand-ins that carry derivatives past a representation's singularity.
+"""Calling a function so that derivatives get past a representation's singularity.
 
-At gimbal lock no change of Euler angles gives a turn about the third axis, and near a half turn
-a Gibbs vector loses its digits. So while a function is differentiated in the tangent, it gets a
-subclass of these types that stores a quaternion and works out `params` only when they are read.
+The function always sees its arguments' own types, leaves and parameter values. It gets stand-ins
+(see `geometry/three_parameters.py`) if a trace shows that it only passes their leaves on, and
+otherwise leaves with the parameters' own derivatives, which do not exist at a singularity.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import jax
-from jax import Array
 
-from rotjax.calculus.tangent import same_structure
-from rotjax.geometry.euler import EulerAngles
-from rotjax.geometry.gibbs import Gibbs
-from rotjax.geometry.rotation import Rotation
+from rotjax.calculus.leaf_use import check_leaves_unused
+from rotjax.geometry.three_parameters import ThreeParameters
 
 
-class _StandIn:
-    kind: ClassVar[type[Rotation]]
-    wxyz: Array
-    _leaves: ClassVar[tuple[str, ...]] = ("wxyz",)
-    _options: Callable[[], dict[str, Any]]
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        return cls.kind(*args, **kwargs)  # `type(r)(params)` means the ordinary type
-
-    @classmethod
-    def hold(cls, wxyz: Array, options: dict[str, Any]) -> Self:
-        stand_in = object.__new__(cls)
-        stand_in.__dict__.update(options, wxyz=wxyz)
-        return stand_in
-
-    def ordinary(self) -> Rotation:
-        return self.kind._from_quaternion(self.wxyz, **self._options())
-
-    params: Any = property(lambda self: self.ordinary().params)
-    shape: Any = property(lambda self: self.wxyz.shape[:-1])
-    dtype: Any = property(lambda self: self.wxyz.dtype)
-
-    def _quaternion(self) -> Array:
-        return self.wxyz
-
-    def _like(self, q: Array) -> Any:
-        return self.hold(q, self._options())
+def _can_be_singular(node: Any) -> bool:
+    return isinstance(node, ThreeParameters)
 
 
-class _EulerAngles(_StandIn, EulerAngles):
-    kind = EulerAngles
+def singular_candidates(tree: Any) -> list[ThreeParameters]:
+    """The rotations of a tree, those in poses too, whose parameters can be singular."""
+    return list(filter(_can_be_singular, jax.tree.leaves(tree, is_leaf=_can_be_singular)))
 
 
-class _Gibbs(_StandIn, Gibbs):
-    kind = Gibbs
-
-
-_STAND_INS: dict[type, type[_StandIn]] = {EulerAngles: _EulerAngles, Gibbs: _Gibbs}
-
-
-def _map_rotations(function: Callable[[Any], Any], tree: Any) -> Any:
-    return jax.tree.map(function, tree, is_leaf=lambda node: isinstance(node, Rotation))
+def _map_rotations(function: Callable[[ThreeParameters], Any], tree: Any) -> Any:
+    return jax.tree.map(
+        lambda node: function(node) if _can_be_singular(node) else node,
+        tree,
+        is_leaf=_can_be_singular,
+    )
 
 
 def with_stand_ins(tree: Any) -> Any:
     """The tree with a stand-in for each rotation whose parameters can be singular."""
-
-    def replace(node: Any) -> Any:
-        if type(node) not in _STAND_INS:
-            return node
-        return _STAND_INS[type(node)].hold(node._quaternion(), node._options())
-
-    return _map_rotations(replace, tree)
+    return _map_rotations(lambda r: r._anchored(r._anchor(), stand_in=True), tree)
 
 
 def without_stand_ins(tree: Any) -> Any:
-    """The tree with the ordinary types back."""
-    return _map_rotations(lambda r: r.ordinary() if isinstance(r, _StandIn) else r, tree)
+    """The tree with ordinary rotations back."""
+    return _map_rotations(lambda r: r._holding(r.params), tree)
 
 
 def call_with_stand_ins(function: Callable[[Any], Any], tree: Any) -> Any:
-    """`function(tree)`, on the ordinary types if it cannot take the stand-ins."""
+    """`function(tree)`, on ordinary rotations if it could tell the stand-ins from them."""
+    if any(r._is_stand_in for r in singular_candidates(tree)) and not _accepts(function, tree):
+        tree = _map_rotations(
+            lambda r: r._anchored(r._anchor(), stand_in=False) if r._is_stand_in else r, tree
+        )
+    return function(tree)
+
+
+def _accepts(function: Callable[[Any], Any], tree: Any) -> bool:
+    # Stored afresh inside the trace, so that it shows where each leaf comes from.
+    anchors = iter([r._anchor() if r._is_stand_in else None for r in singular_candidates(tree)])
+
+    def store(r: ThreeParameters) -> ThreeParameters:
+        anchor = next(anchors)
+        return r if anchor is None else r._anchored(anchor, stand_in=True)
+
+    def program() -> list[jax.Array]:
+        result = function(_map_rotations(store, tree))
+        loaded = _map_rotations(lambda r: r._anchor() if r._is_stand_in else r, result)
+        return [leaf for leaf in jax.tree.leaves(loaded) if isinstance(leaf, jax.Array)]
+
     try:
-        return function(tree)
-    except (TypeError, ValueError):
-        # Stacking or branching between a stand-in and its ordinary type mixes two structures.
-        ordinary = without_stand_ins(tree)
-        if same_structure(ordinary, tree):
-            raise
-    return function(ordinary)
+        check_leaves_unused(program)
+    except Exception:
+        # It may also branch on values or mix structures. A fault of its own returns in the call.
+        return False
+    return True

@@ -36,10 +36,29 @@ def map_elements(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
 def retract(tree: T, delta: Any, frame: str = "body") -> T:
     """Step a tree by a tangent: R·Exp(δ) ("body") or Exp(δ)·R ("world"), and x + δ for arrays."""
     check_frame(frame)
+    return _step(lambda element, change: element.retract(change, frame), tree, delta)
 
+
+def advance(tree: T, delta: Any) -> T:
+    """A solver's step: `retract`, but parameters outside their canonical range stay continuous."""
+    return _step(lambda x, change: x._on_same_branch(x.retract(change)), tree, delta)
+
+
+def perturb(tree: T, delta: Any, frame: str = "body") -> T:
+    """`retract` with stand-ins, to differentiate in δ. At zero every leaf keeps its value."""
+    check_frame(frame)
+
+    def move(element: Group, change: Any) -> Group:
+        change = as_float("delta", change, (element.tangent_size,), float_dtype(element, change))
+        return element.astype(change.dtype)._perturbed(change, frame)
+
+    return _step(move, tree, delta)
+
+
+def _step(move: Callable[[Any, Any], Group], tree: Any, delta: Any) -> Any:
     def step(element: Any, change: Any) -> Any:
         if is_group(element):
-            return element.retract(change, frame)
+            return move(element, change)
         return jnp.add(*_array_pair("tree", element, "delta", change))
 
     return map_elements(step, tree, delta)

@@ -43,9 +43,10 @@ def broadcast(timed: Collection[str] = (), **arguments: tuple[Any, Any]) -> list
     ]
 
 
-@jax.jit(static_argnums=(1, 2))
 def _stretch(value: Array | Group, rank: int, batch: tuple[int, ...]) -> Array | Group:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, batch + leaf.shape[rank:]), value)
+    if isinstance(value, Group):
+        return value.broadcast_to(batch)
+    return jnp.broadcast_to(value, batch + value.shape[rank:])
 
 
 def per_axis(value: Any) -> tuple[Any, tuple[int]]:

@@ -4,9 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from rotjax._numerics import quaternion
+from rotjax._numerics import euler, quaternion
 from rotjax._numerics.checks import Values, as_float, check_type, nan_where, raise_if
 from rotjax.geometry.arguments import broadcast
 from rotjax.geometry.formats import outgoing
@@ -33,10 +34,7 @@ def second_euler_solution(
 ) -> Float[Array, "... 3"]:
     """The other angles, each in [−π, π], that give the rotation: those `as_euler` passes over."""
     check_type("rotation", rotation, Rotation)
-    angles = rotation.as_euler(seq)
-    opposite = jnp.where(angles > 0, angles - math.pi, angles + math.pi)
-    middle = (angles if seq[0] == seq[2] else opposite)[..., 1]
-    return outgoing(opposite.at[..., 1].set(-middle), degrees)
+    return outgoing(euler.second_solution(rotation.as_euler(seq), seq), degrees)
 
 
 def to_chart(rotation: Rotation) -> tuple[Int[Array, "..."], Float[Array, "... 3"]]:
@@ -52,7 +50,7 @@ def to_chart(rotation: Rotation) -> tuple[Int[Array, "..."], Float[Array, "... 3
 @jax.jit
 def _to_chart(q: Array) -> tuple[Array, Array]:
     chart = jnp.argmax(jnp.abs(q), -1, keepdims=True)
-    before_pivot = jnp.indices(q[..., 1:].shape, chart.dtype)[-1] < chart
+    before_pivot = lax.broadcasted_iota(chart.dtype, q[..., 1:].shape, q.ndim - 1) < chart
     others = jnp.where(before_pivot, q[..., :-1], q[..., 1:])
     return chart[..., 0], others / jnp.take_along_axis(q, chart, -1)
 
@@ -75,5 +73,4 @@ def _from_chart(chart: Array, coordinates: Array) -> tuple[Array, Array]:
 
 def wrap_angle(angle: Values) -> Float[Array, "..."]:
     """Angles in radians, less the whole turns that bring them into [−π, π]. The slope is 1."""
-    angle = as_float("angle", angle)
-    return angle - 2 * math.pi * jnp.round(angle / (2 * math.pi))
+    return euler.wrap(as_float("angle", angle))

@@ -1,16 +1,18 @@
 """Euler angles."""
 
+import math
 from typing import Any, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from rotjax._numerics import euler, small
 from rotjax._numerics.checks import Values, as_float
-from rotjax.geometry.formats import radians
-from rotjax.geometry.rotation import Rotation
+from rotjax.geometry.formats import three_euler_angles
+from rotjax.geometry.three_parameters import ThreeParameters
 
 
-class EulerAngles(Rotation):
+class EulerAngles(ThreeParameters):
     """Angles (..., 3) in radians about the axes of `seq`: "ZYX" is intrinsic, "xyz" extrinsic."""
 
     seq: str
@@ -22,13 +24,13 @@ class EulerAngles(Rotation):
 
     @classmethod
     def from_euler(cls, seq: str, angles: Values, degrees: bool = False) -> Self:
-        """The angles as they are, in radians."""
-        return cls(radians(as_float("angles", angles, (3,)), degrees), seq)
+        """The angles as they are, in radians. A short `seq` gains the other axes, at zero."""
+        return cls(*three_euler_angles(seq, angles, degrees))
 
     def _options(self) -> dict[str, Any]:
         return {"seq": self.seq}
 
-    def _quaternion(self) -> Array:
+    def _to_quaternion(self) -> Array:
         return euler.to_quaternion(self.params, self.seq)
 
     @classmethod
@@ -37,6 +39,15 @@ class EulerAngles(Rotation):
             raise TypeError("EulerAngles needs its axis sequence: pass seq=, such as seq='ZYX'")
         euler.check_seq(seq)
         return cls(euler.from_quaternion(q, seq), seq)
+
+    def _excess(self) -> Array:
+        middle = self.params[..., 1] - (math.pi / 2 if self.seq[0] == self.seq[2] else 0)
+        return jnp.maximum(jnp.abs(self.params).max(-1), 2 * jnp.abs(middle)) - math.pi
+
+    def _nearest(self, old: Array, new: Array) -> Array:
+        first, second = (euler.wrap(x - old) for x in (new, euler.second_solution(new, self.seq)))
+        nearer = small.dot(first, first) <= small.dot(second, second)
+        return old + jnp.where(nearer[..., None], first, second)
 
     def _rate_matrix(self) -> Array:
         return euler.rate_matrix(self.params, self.seq)

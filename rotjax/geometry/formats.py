@@ -1,6 +1,7 @@
 """The ways in and out of a rotation. Every one passes through a quaternion."""
 
 import abc
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -9,10 +10,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from rotjax._numerics import conversions, euler, quaternion, small
+from rotjax._numerics import conversions, davenport, euler, quaternion, small
 from rotjax._numerics.checks import (
     Values,
     as_float,
+    check_option,
     check_type,
     common_batch,
     float_dtype,
@@ -31,6 +33,28 @@ def radians(angles: Array, degrees: bool) -> Array:
 def outgoing(angles: Array, degrees: bool) -> Array:
     """Radians in the unit that the caller asked for."""
     return jnp.rad2deg(angles) if degrees else angles
+
+
+def three_euler_angles(seq: str, angles: Values, degrees: bool) -> tuple[Array, str]:
+    """Radians (..., 3) and their sequence; a shorter one gains the axes it lacks, at zero."""
+    euler.check_seq(seq, shortest=1)
+    given = _one_for_each_axis(as_float("angles", angles), len(seq))
+    if len(seq) < 3:
+        given = small.join([*small.split(given), *[0] * (3 - len(seq))])
+        seq += "".join(axis for axis in ("XYZ" if seq.isupper() else "xyz") if axis not in seq)
+    return radians(given, degrees), seq
+
+
+def _one_for_each_axis(angles: Array, count: int) -> Array:
+    return as_float("angles", angles[None] if count == 1 and not angles.ndim else angles, (count,))
+
+
+def _is_intrinsic(order: str) -> bool:
+    check_option("order", order, ("intrinsic", "i", "extrinsic", "e"))
+    return order.startswith("i")
+
+
+_DAVENPORT_AXES = "axes must be finite and not zero, and each perpendicular to the next"
 
 
 def gibbs_vector(q: Array) -> Array:
@@ -127,10 +151,32 @@ class Formats(abc.ABC):
 
     @classmethod
     def from_euler(cls, seq: str, angles: Values, degrees: bool = False) -> Self:
-        """From angles (..., 3) about the axes of `seq`: "ZYX" is intrinsic, "xyz" extrinsic."""
-        euler.check_seq(seq)
-        angles = radians(as_float("angles", angles, (3,)), degrees)
-        return cls._from_quaternion(euler.to_quaternion(angles, seq))
+        """From angles (..., n) about the one to three axes of `seq`; for one axis, also a number.
+
+        "ZYX" is intrinsic and "xyz" extrinsic.
+        """
+        return cls._from_quaternion(euler.to_quaternion(*three_euler_angles(seq, angles, degrees)))
+
+    @classmethod
+    def from_davenport(
+        cls, axes: Values, order: str, angles: Values, degrees: bool = False, **options: Any
+    ) -> Self:
+        """From angles (..., n) about one to three `axes` (..., n, 3), each across the next.
+
+        `order` is "intrinsic" or "extrinsic", or its initial. One axis may be (3,), with a number.
+        """
+        intrinsic, dtype = _is_intrinsic(order), float_dtype(axes, angles)
+        rows = jnp.atleast_2d(as_float("axes", axes, (3,), dtype))
+        count = rows.shape[-2]
+        if count not in (1, 2, 3):
+            raise ValueError(f"axes must hold one to three rows, got shape {rows.shape}")
+        turns = _one_for_each_axis(as_float("angles", angles, (), dtype), count)
+        batch = common_batch(axes=rows.shape[:-2], angles=turns.shape[:-1])
+        turns = jnp.broadcast_to(radians(turns, degrees), (*batch, count))
+        rows = jnp.broadcast_to(rows, (*batch, count, 3))
+        q, bad = davenport.to_quaternion(rows, turns, intrinsic)
+        raise_if(bad, _DAVENPORT_AXES)
+        return cls._from_quaternion(q, **options)
 
     @classmethod
     def from_gibbs(cls, vector: Values, **options: Any) -> Self:
@@ -203,6 +249,21 @@ class Formats(abc.ABC):
         euler.check_seq(seq)
         return outgoing(euler.from_quaternion(self._quaternion(), seq), degrees)
 
+    def as_davenport(
+        self, axes: Values, order: str, degrees: bool = False
+    ) -> Float[Array, "... 3"]:
+        """Angles about three `axes` (..., 3, 3), as in `from_davenport`, in SciPy's ranges.
+
+        Gimbal lock is treated as in `as_euler`.
+        """
+        intrinsic, q = _is_intrinsic(order), self._quaternion()
+        rows = as_float("axes", axes, (3, 3), float_dtype(q, axes))
+        batch = common_batch(rotation=q.shape[:-1], axes=rows.shape[:-2])
+        rows = jnp.broadcast_to(rows, (*batch, 3, 3))
+        angles, bad = davenport.from_quaternion(q.astype(rows.dtype), rows, intrinsic)
+        raise_if(bad, _DAVENPORT_AXES)
+        return outgoing(angles, degrees)
+
     def as_gibbs(self) -> Float[Array, "... 3"]:
         """axis·tan(θ/2). An exact half turn has none, and is refused."""
         return gibbs_vector(self._quaternion())
@@ -235,4 +296,4 @@ def _scipy_rotation() -> Any:
 
 
 def _quaternion_shape(batch: int | tuple[int, ...]) -> tuple[int, ...]:
-    return (batch, 4) if isinstance(batch, int | np.integer) else (*batch, 4)
+    return (*batch, 4) if isinstance(batch, Iterable) else (batch, 4)

@@ -6,13 +6,13 @@ from jax import Array
 
 from rotjax._numerics import conversions, small
 from rotjax.geometry.formats import gibbs_vector
-from rotjax.geometry.rotation import Rotation
+from rotjax.geometry.three_parameters import ThreeParameters
 
 
-class Gibbs(Rotation):
+class Gibbs(ThreeParameters):
     """Gibbs (classical Rodrigues) vectors (..., 3): axis·tan(θ/2). A half turn has none."""
 
-    def _quaternion(self) -> Array:
+    def _to_quaternion(self) -> Array:
         return conversions.from_gibbs(self.params)
 
     @classmethod

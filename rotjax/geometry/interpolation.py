@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rotjax._numerics import small
+from rotjax._numerics import small, stamps
 from rotjax._numerics.checks import (
     Values,
     as_float,
     check_option,
     float_dtype,
-    nan_where,
     raise_if,
 )
 from rotjax.geometry.algebra import right_jacobian_inv
 from rotjax.geometry.arguments import broadcast
-from rotjax.geometry.group import G, Group
+from rotjax.geometry.group import G, Group, where
+from rotjax.geometry.missing import fill_missing, mark_missing
 from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
@@ -40,63 +40,127 @@ def _slerp(a: G, b: Group, fraction: Array) -> G:
 def resample(track: G, times: Values, new_times: Values, method: str = "slerp") -> G:
     """A track (..., T) of rotations or poses, known at increasing `times` (T,), at `new_times`.
 
-    The axes of `new_times` replace the time axis; none may lie outside `times`. Rows must be less
-    than a half turn apart. "slerp" turns at a constant rate between rows. "spline" is a cubic
-    with continuous angular velocity; each piece depends on the four rows around it.
+    The axes of `new_times` replace the time axis; none may lie outside `times`. Times are numbers
+    in any one unit, datetime64 or timedelta64. Rows must be less than a half turn apart. "slerp"
+    turns at a constant rate between rows. "spline" is a cubic with continuous angular velocity;
+    each piece depends on the four rows around it. A NaN row leaves NaN between its neighbours only.
     """
     check_option("method", method, ("slerp", "spline"))
     (track,) = broadcast(timed=("track",), track=(track, Group))
-    times, new_times = _on_one_clock(times, new_times)
-    if times.shape != track.shape[-1:] or times.size < 2:
+    known = not stamps.is_traced([times, new_times])
+    times, new_times = (_known_times if known else _traced_times)(times, new_times)
+    if times.shape != track.shape[-1:] or times.size in (0, 1):
         raise ValueError(
             f"times must have one entry for each of at least two rows of the track {track.shape}, "
             f"got {times.shape}"
         )
-    result, unordered, outside = _resample(track, times, new_times, method)
+    row = _row_before(times, new_times)
+    elapsed, steps = new_times - times[row], times[1:] - times[:-1]
+    if known:
+        elapsed, steps = stamps.seconds(elapsed), stamps.seconds(steps)
+    faults = ~(steps > 0), (new_times < times[0]) | (new_times > times[-1])
+    with np.errstate(all="ignore"):
+        fraction, steps = (x.astype(track.dtype) for x in (elapsed / steps[row], steps / steps[0]))
+    result, (unordered, outside) = _resample(track, row, fraction, steps, faults, method)
     raise_if(unordered, "times must increase strictly")
     raise_if(outside, "new_times must lie between the first and the last of times")
     return result
 
 
-def _on_one_clock(times: Any, new_times: Any) -> tuple[Array, Array]:
+def _known_times(times: Any, new_times: Any) -> tuple[Any, Any]:
+    old, new = stamps.on_host("times", times), stamps.on_host("new_times", new_times)
+    if len({x.dtype.kind.replace("i", "f") for x in (old, new)}) > 1:
+        raise TypeError(f"times and new_times must be of one kind, got {old.dtype} and {new.dtype}")
+    common = np.result_type(old, new)
+    return old.astype(common), new.astype(common)
+
+
+def _traced_times(times: Any, new_times: Any) -> tuple[Any, Any]:
+    """Both counted from a known one, so that float32 rounds only what is traced already."""
     dtype = float_dtype(times, new_times)
-    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves([times, new_times])):
-        # A timestamp such as 1.7e9 s would lose whole minutes on its way into float32.
-        origin = np.ravel(times)[0] if np.size(times) else 0
-        times, new_times = np.subtract(times, origin), np.subtract(new_times, origin)
-    return as_float("times", times, dtype=dtype), as_float("new_times", new_times, dtype=dtype)
+    given = {"times": times, "new_times": new_times}
+    known = {name: stamps.on_host(name, x) for name, x in given.items() if not stamps.is_traced(x)}
+    if any(x.dtype.kind in "Mm" for x in known.values()):
+        raise TypeError("times and new_times must be of one kind, but only numbers can be traced")
+    finite = [x[np.isfinite(x)] for x in known.values()]
+    origin = float(finite[0][0].astype(dtype)) if finite and finite[0].size else 0.0
+    old, new = (
+        as_float(name, known[name] - origin, (), dtype)
+        if name in known
+        else as_float(name, x, (), dtype) - origin
+        for name, x in given.items()
+    )
+    return old, new
 
 
-@jax.jit(static_argnums=3)
-def _resample(track: G, times: Array, new_times: Array, method: str) -> tuple[G, Array, Array]:
-    steps = jnp.diff(times)
-    unordered, outside = ~(steps > 0), (new_times < times[0]) | (new_times > times[-1])
-    row = jnp.clip(jnp.searchsorted(times, new_times, side="right") - 1, 0, steps.size - 1)
-    fraction = nan_where(outside | unordered.any(), (new_times - times[row]) / steps[row])
-    chords = track[..., :-1].local(track[..., 1:])
-    chord = chords[..., row, :]
-    s = jnp.broadcast_to(fraction.astype(track.dtype)[..., None], chord.shape)
+def _row_before(times: Any, new_times: Any) -> Any:
+    """The piece that each new time lies in. A row's own time begins its piece."""
+    if isinstance(times, np.ndarray):
+        return np.searchsorted(times[1:-1], new_times, side="right")
+    # jnp.searchsorted cannot take a symbolic length.
+    bits = 31 if jax.export.is_symbolic_dim(times.size) else times.size.bit_length()
+    return _bisect(times, new_times, bits)
+
+
+@jax.jit(static_argnums=2)
+def _bisect(times: Array, new_times: Array, bits: int) -> Array:
+    def refine(row: Array, stride: Array) -> tuple[Array, None]:
+        trial = jnp.minimum(row + stride, times.size - 2)
+        return jnp.where(times[trial] <= new_times, trial, row), None
+
+    strides = jnp.asarray(2 ** np.arange(bits - 1, -1, -1), np.int32)
+    return lax.scan(refine, jnp.zeros(new_times.shape, np.int32), strides)[0]
+
+
+@jax.jit(static_argnums=5)
+def _resample(
+    track: G, row: Array, fraction: Array, steps: Array, faults: tuple[Array, Array], method: str
+) -> tuple[G, tuple[Array, Array]]:
+    """The new rows, and `faults` again: under an outer trace they give NaN and no error."""
+    unordered, outside = faults
+    bad = unordered.any() | outside | jnp.isnan(fraction)
+    steps = jnp.where(unordered, 1, steps)
+    track, missing = fill_missing(track)
+    gaps = missing[..., :-1] | missing[..., 1:]
+    chords = jnp.where(gaps[..., None], 0, track[..., :-1].local(track[..., 1:]))
+    steps = jnp.broadcast_to(steps[:, None], chords.shape)
+    # The row before a gap is its piece's only good point, and keeps the rate it arrives with.
+    chords = jnp.where(gaps[..., None], _shifted(chords / steps, 1, 0) * steps, chords)
+    chord, in_gap = chords[..., row, :], gaps[..., row]
+    fraction, bad = (jnp.broadcast_to(x, in_gap.shape) for x in (fraction, bad))
+    at_end = in_gap & (fraction == 1)
+    lost = jnp.where(at_end, missing[..., row + 1], missing[..., row] | (in_gap & (fraction != 0)))
+    s = jnp.where(bad | at_end, 0, fraction)[..., None]
     turn = s * chord
-    if method == "spline" and steps.size > 1:
-        leaving, arriving = _spline_slopes(track, chords, steps.astype(track.dtype))
+    if method == "spline":
+        leaving, arriving = _spline_slopes(track, chords, steps, gaps[..., None])
         bend = (1 - s) * (leaving[..., row, :] - chord) - s * (arriving[..., row, :] - chord)
         turn += s * (1 - s) * bend
-    return track[..., row].retract(turn), unordered, outside
+    start = where(at_end, track[..., row + 1], track[..., row])
+    return mark_missing(lost | bad, start.retract(turn)), faults
 
 
-def _spline_slopes(track: Group, chords: Array, steps: Array) -> tuple[Array, Array]:
+def _shifted(pieces: Array, by: int, fill: float) -> Array:
+    """For each piece (..., T − 1, n) the one before it (by 1) or after it (by −1)."""
+    padding = [(0, 0, 0)] * (pieces.ndim - 2) + [(by, -by, 0), (0, 0, 0)]
+    return lax.pad(pieces, jnp.asarray(fill, pieces.dtype), padding)
+
+
+def _spline_slopes(track: Group, chords: Array, steps: Array, gaps: Array) -> tuple[Array, Array]:
     """d(turn)/d(fraction) at the start and at the end of each piece."""
-    steps = jnp.broadcast_to(steps[:, None], chords.shape)
-    before, after, rates = steps[..., :-1, :], steps[..., 1:, :], chords / steps
+    rates, after = chords / steps, _shifted(steps, -1, 1)
     # A chord has the same components at both its ends, so neighbours mix without transport.
-    inner = (after * rates[..., :-1, :] + before * rates[..., 1:, :]) / (before + after)
+    end_rates = (after * rates + steps * _shifted(rates, -1, 0)) / (steps + after)
     jacobian_inv = Pose.right_jacobian_inv if isinstance(track, Pose) else right_jacobian_inv
-    arriving = small.matvec(jacobian_inv(chords[..., :-1, :]), inner * before)
-    leaving = inner * after
-    # The first and last pieces are quadratics, whose two slopes average to the chord.
-    first = 2 * chords[..., :1, :] - arriving[..., :1, :]
-    last = 2 * chords[..., -1:, :] - leaving[..., -1:, :]
-    return jnp.concatenate([first, leaving], -2), jnp.concatenate([arriving, last], -2)
+    arriving = small.matvec(jacobian_inv(chords), end_rates * steps)
+    leaving = _shifted(end_rates, 1, 0) * steps
+    # A piece with one neighbour is a quadratic, whose two slopes average to the chord.
+    first, last = (gaps | _shifted(gaps, by, True) for by in (1, -1))
+    arriving, leaving = jnp.where(last, chords, arriving), jnp.where(first, chords, leaving)
+    return (
+        jnp.where(first, 2 * chords - arriving, leaving),
+        jnp.where(last, 2 * chords - leaving, arriving),
+    )
 
 
 def remove_sign_flips(track: Rotation) -> Quaternion:

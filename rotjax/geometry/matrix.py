@@ -30,6 +30,10 @@ class RotationMatrix(Rotation):
     def _from_quaternion(cls, q: Array) -> Self:  # type: ignore[override]
         return cls(quaternion.to_matrix(q))
 
+    def _perturbed(self, delta: Array, frame: str) -> Self:
+        factors = self.params, quaternion.to_matrix(quaternion.exp(delta))
+        return type(self)(small.matmul(*(factors if frame == "body" else factors[::-1])))
+
     def _rate_matrix(self) -> Array:
         return self._rate_matrix_inv().mT / 2
 

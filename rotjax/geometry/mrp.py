@@ -2,14 +2,15 @@
 
 from typing import Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from rotjax._numerics import conversions, small
 from rotjax._numerics.checks import require
-from rotjax.geometry.rotation import Rotation
+from rotjax.geometry.three_parameters import ThreeParameters
 
 
-class MRP(Rotation):
+class MRP(ThreeParameters):
     """Modified Rodrigues parameters (..., 3): axis·tan(θ/4). Operations return |p| ≤ 1."""
 
     def shadow(self) -> Self:
@@ -18,12 +19,22 @@ class MRP(Rotation):
         squared = require(squared, squared == 0, "the identity has no MRP shadow set")
         return type(self)(small.scale(-1 / squared, self.params))
 
-    def _quaternion(self) -> Array:
+    def _to_quaternion(self) -> Array:
         return conversions.from_mrp(self.params)
 
     @classmethod
     def _from_quaternion(cls, q: Array) -> Self:  # type: ignore[override]
         return cls(conversions.to_mrp(q))
+
+    def _excess(self) -> Array:
+        return small.norm(self.params) - 1
+
+    def _nearest(self, old: Array, new: Array) -> Array:
+        # The two are equally far from `old` where 2 old·new = |new|² − 1.
+        squared = small.dot(new, new)
+        nearer = 2 * small.dot(old, new) < squared - 1
+        shadow = small.scale(-1 / jnp.where(nearer, squared, 1), new)
+        return jnp.where(nearer[..., None], shadow, new)
 
     def _rate_matrix(self) -> Array:
         gain = (4 / (1 + small.dot(self.params, self.params))) ** 2

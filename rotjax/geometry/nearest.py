@@ -1,25 +1,26 @@
 """Rotations that are closest to something: a matrix, other rotations, or no turn at all."""
 
-from typing import TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from rotjax._numerics import procrustes, quaternion, small
 from rotjax._numerics.checks import (
     Values,
     as_float,
-    check_type,
     common_batch,
     float_dtype,
     nan_where,
     raise_if,
 )
+from rotjax.geometry.arguments import broadcast
+from rotjax.geometry.group import G, Group
+from rotjax.geometry.missing import fill_missing
+from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion
-from rotjax.geometry.rotation import Rotation
-
-R = TypeVar("R", bound=Rotation)
 
 
 def nearest_rotation(matrix: Values) -> Quaternion:
@@ -34,40 +35,50 @@ def nearest_rotation(matrix: Values) -> Quaternion:
     return Quaternion(procrustes.nearest(matrix))
 
 
-def mean(rs: R, weights: Values | None = None, axis: int = -1) -> R:
-    """The chordal mean along a batch axis: the R that minimises Σ w‖R − Rᵢ‖²_F, in rs's type.
+def mean(rs: G, weights: Values | None = None, axis: int | tuple[int, ...] | None = -1) -> G:
+    """The chordal mean along batch axes: the R that minimises Σ w‖R − Rᵢ‖²_F, in rs's type.
 
-    Weights broadcast against `rs.shape`. NaN rotations and weights are skipped, and the mean of
-    nothing else is NaN. Where the mean is not unique, the result is one of the minimisers.
+    `axis` is one axis, a tuple of them, or None for all. Poses give the mean of their rotations
+    and of their translations. Weights broadcast against `rs.shape`. Elements and weights with NaN
+    are skipped, and the mean of nothing else is NaN. Where the mean is not unique, the result is
+    one of the minimisers.
     """
-    check_type("rs", rs, Rotation)
-    dtype = float_dtype(rs, weights)
-    weights = as_float("weights", 1 if weights is None else weights, (), dtype)
-    shape = common_batch(rs=rs.shape, weights=weights.shape)
-    if not -len(shape) <= axis < len(shape) or shape[axis] == 0:
-        raise ValueError(f"rs must have rotations along batch axis {axis}, got shape {shape}")
-    rs, missing = fill_missing(rs.astype(dtype).broadcast_to(shape))
-    q, bad = _mean(rs.as_matrix(), jnp.broadcast_to(weights, shape), missing, axis % len(shape))
+    rs, factors = broadcast(rs=(rs, Group), weights=(1 if weights is None else weights, ()))
+    axes = _batch_axes(axis, rs.shape)
+    filled, missing = fill_missing(rs)
+    shares, empty, bad = _shares(factors, missing, axes)
     raise_if(bad, "weights must be finite, not negative, and not all zero")
-    return rs._like(q)
+    rotation: Any = filled.rotation if isinstance(filled, Pose) else filled
+    result = rotation._like(_chordal_mean(rotation.as_matrix(), shares, empty | bad, axes))
+    if isinstance(filled, Pose):
+        centre = small.scale(shares, filled.translation).sum(axes)
+        return type(filled)(result, nan_where(empty | bad, centre))
+    return result
 
 
-def fill_missing(rs: R) -> tuple[R, Array]:
-    """The rotations with the identity for NaN, so that no gradient meets it, and where it was."""
-    (stored,) = jax.tree.leaves(rs)
-    identity = rs._like(Quaternion.identity(dtype=rs.dtype).params).broadcast_to(rs.shape)
-    missing = jnp.isnan(stored).any(tuple(range(len(rs.shape), stored.ndim)), keepdims=True)
-    filled = jax.tree.map(lambda one, leaf: jnp.where(missing, one, leaf), identity, rs)
-    return filled, missing.reshape(rs.shape)
+def _batch_axes(axis: int | tuple[int, ...] | None, shape: tuple[int, ...]) -> tuple[int, ...]:
+    given = range(len(shape)) if axis is None else np.ravel(axis).tolist()
+    if not all(-len(shape) <= i < len(shape) and shape[i] != 0 for i in given):
+        raise ValueError(f"rs must have rotations along batch axis {axis}, got shape {shape}")
+    axes = tuple(i % len(shape) for i in given)
+    if len(set(axes)) < len(axes):
+        raise ValueError(f"axis must not name an axis twice, got {axis}")
+    return axes
 
 
-@jax.jit(static_argnames="axis")
-def _mean(matrices: Array, weights: Array, missing: Array, axis: int) -> tuple[Array, Array]:
-    bad = ((weights < 0) | jnp.isinf(weights)).any(axis) | (weights == 0).all(axis)
+@jax.jit(static_argnames="axes")
+def _shares(weights: Array, missing: Array, axes: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """Weights that sum to 1, where nothing is left to average, and where the weights are wrong."""
+    bad = ((weights < 0) | jnp.isinf(weights)).any(axes) | (weights == 0).all(axes)
     weights = jnp.where(missing | jnp.isnan(weights), 0, weights)
-    largest = weights.max(axis, keepdims=True)
-    total = ((weights / procrustes.peak([largest]))[..., None, None] * matrices).sum(axis)
-    return nan_where(bad | (largest.squeeze(axis) == 0), procrustes.nearest(total)), bad
+    weights = weights / procrustes.peak([weights.max(axes, keepdims=True)])
+    total = weights.sum(axes, keepdims=True)
+    return weights / jnp.where(total == 0, 1, total), total.squeeze(axes) == 0, bad
+
+
+@jax.jit(static_argnames="axes")
+def _chordal_mean(matrices: Array, shares: Array, lost: Array, axes: tuple[int, ...]) -> Array:
+    return nan_where(lost, procrustes.nearest((shares[..., None, None] * matrices).sum(axes)))
 
 
 def rotation_between(source: Values, target: Values) -> Quaternion:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from rotjax._numerics import small
+from rotjax._numerics import quaternion, small
 from rotjax._numerics.checks import (
     Values,
     as_float,
@@ -16,10 +16,12 @@ from rotjax._numerics.checks import (
     check_type,
     common_batch,
     float_dtype,
+    raise_if,
     require,
 )
 from rotjax._numerics.record import Record
 from rotjax.geometry import algebra
+from rotjax.geometry.arguments import broadcast
 from rotjax.geometry.group import Group
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
@@ -54,6 +56,25 @@ class Pose(Group, Record):
         """The batch shape."""
         return self.translation.shape[:-1]
 
+    def _representation(self) -> tuple[type, dict[str, Any]]:
+        return type(self), {"rotation": self.rotation._representation()}
+
+    def _converted(self, name: str, other: Any) -> Self:
+        check_type(name, other, Pose)
+        return type(self)(self.rotation._converted(name, other.rotation), other.translation)
+
+    def _map_batch(self, function: Callable[..., Array], *others: Self) -> Self:
+        return self._replace(
+            rotation=self.rotation._map_batch(function, *(pose.rotation for pose in others)),
+            translation=function((3,), *(pose.translation for pose in (self, *others))),
+        )
+
+    def _perturbed(self, delta: Array, frame: str) -> Self:
+        return self._moved(self.rotation._perturbed(delta[..., 3:], frame), delta, frame)
+
+    def _on_same_branch(self, moved: Self) -> Self:
+        return moved._replace(rotation=self.rotation._on_same_branch(moved.rotation))
+
     @classmethod
     def identity(cls, shape: int | tuple[int, ...] = (), dtype: DTypeLike | None = None) -> Self:
         """No motion, in a batch shape."""
@@ -71,6 +92,25 @@ class Pose(Group, Record):
         defect = jnp.abs(matrix[..., 3, :].at[..., 3].add(-1)).max(-1)
         matrix = require(matrix, defect > 1e-3, "matrix must end in the row (0, 0, 0, 1)")
         return cls(Rotation.from_matrix(matrix[..., :3, :3]), matrix[..., :3, 3])
+
+    @classmethod
+    def from_dual_quat(cls, dual_quat: Values, *, scalar_first: bool = False) -> Self:
+        """From dual quaternions (..., 8) of any length: the real part q, then ½ t·q.
+
+        As in SciPy each part is xyzw, or wxyz with `scalar_first`.
+        """
+        parts = jnp.split(as_float("dual_quat", dual_quat, (8,)), 2, -1)
+        real, dual = (part if scalar_first else jnp.roll(part, 1, -1) for part in parts)
+        q, translation, bad = _from_dual(real, dual)
+        raise_if(bad, "the real part of dual_quat must have a finite, non-zero length")
+        return cls(Quaternion(q), translation)
+
+    def as_dual_quat(self, *, scalar_first: bool = False) -> Float[Array, "... 8"]:
+        """The unit dual quaternion, laid out as in `from_dual_quat`."""
+        real = self.rotation.as_wxyz()
+        dual = quaternion.multiply(small.join([0, *small.split(self.translation / 2)]), real)
+        parts = [part if scalar_first else jnp.roll(part, -1, -1) for part in (real, dual)]
+        return jnp.concatenate(parts, -1)
 
     def as_matrix(self) -> Float[Array, "... 4 4"]:
         """The homogeneous matrix [[R, t], [0, 1]]."""
@@ -102,6 +142,12 @@ class Pose(Group, Record):
             return NotImplemented
         return type(self)(other @ self.rotation, other.apply(self.translation))
 
+    def __pow__(self, exponent: Values) -> Self:
+        """Exp(t·Log T): the screw motion, t times over. Exponents (...) broadcast."""
+        pose, factor = broadcast(pose=(self, Pose), exponent=(exponent, ()))
+        rotation, translation = _exp(small.scale(factor, pose.log()))
+        return type(self)(self.rotation._like(rotation._quaternion()), translation)
+
     def apply(self, point: Values) -> Float[Array, "... 3"]:
         """R·x + t: points (..., 3) from the body frame to the world frame."""
         dtype = float_dtype(self, point)
@@ -120,9 +166,11 @@ class Pose(Group, Record):
         check_frame(frame)
         delta = as_float("delta", delta, (6,), float_dtype(self, delta))
         common_batch(pose=self.shape, delta=delta.shape[:-1])
+        return self._moved(self.rotation.retract(delta[..., 3:], frame), delta, frame)
+
+    def _moved(self, rotation: Rotation, delta: Array, frame: str) -> Self:
         step = Pose.exp(delta)
         outer, inner = (self, step) if frame == "body" else (step, self)
-        rotation = self.rotation.retract(delta[..., 3:], frame)
         return type(self)(rotation, outer.apply(inner.translation))
 
     def local(self, other: "Pose", frame: str = "body") -> Float[Array, "... 6"]:
@@ -171,6 +219,14 @@ class Pose(Group, Record):
 def _exp(tangent: Array) -> tuple[Rotation, Array]:
     shift, turn = tangent[..., :3], tangent[..., 3:]
     return Quaternion.exp(turn), small.matvec(algebra.left_jacobian(turn), shift)
+
+
+@jax.jit
+def _from_dual(real: Array, dual: Array) -> tuple[Array, Array, Array]:
+    q = quaternion.normalize(real)
+    # The scalar part that is dropped is how far the two parts are from perpendicular.
+    half = quaternion.multiply(dual, quaternion.conjugate(q))[..., 1:]
+    return q, small.scale(2 / small.dot(q, real), half), small.lacks_direction(real)
 
 
 @jax.jit

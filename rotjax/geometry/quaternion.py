@@ -27,6 +27,10 @@ class Quaternion(Rotation):
         rotation.__dict__["params"] = q
         return rotation
 
+    def _perturbed(self, delta: Array, frame: str) -> Self:
+        factors = self.params, quaternion.exp(delta)
+        return self._like(quaternion.multiply(*(factors if frame == "body" else factors[::-1])))
+
     def _rate_matrix(self) -> Array:
         squared = small.dot(self.params, self.params)
         return self._rate_matrix_inv().mT * (4 / squared)[..., None, None]

@@ -16,6 +16,7 @@ from rotjax._numerics.checks import (
     float_dtype,
 )
 from rotjax._numerics.record import register_pytree
+from rotjax.geometry.arguments import broadcast
 from rotjax.geometry.formats import Formats, outgoing
 from rotjax.geometry.group import Group
 
@@ -34,13 +35,12 @@ class Rotation(Formats, Group):
 
     tangent_size = 3
     _param_shape: ClassVar[tuple[int, ...]] = (3,)
-    _leaves: ClassVar[tuple[str, ...]] = ("params",)
 
     def __init__(self, vector: Values) -> None:
         self.__dict__["params"] = as_float("vector", vector, self._param_shape)
 
     def __init_subclass__(cls) -> None:
-        register_pytree(cls, cls._leaves, lambda rotation: rotation._options())
+        register_pytree(cls, ("params",), lambda rotation: rotation._structure())
 
     @classmethod
     def _from_quaternion(cls, q: Array, **options: Any) -> Self:
@@ -59,6 +59,17 @@ class Rotation(Formats, Group):
     def _options(self) -> dict[str, Any]:
         """What the type needs besides its parameters."""
         return {}
+
+    def _structure(self) -> dict[str, Any]:
+        """What the pytree holds besides its leaf."""
+        return self._options()
+
+    def _representation(self) -> tuple[type, dict[str, Any]]:
+        return type(self), self._options()
+
+    def _converted(self, name: str, other: Any) -> Self:
+        check_type(name, other, Rotation)
+        return other.to(type(self), **self._options())
 
     def _like(self, q: Array) -> Self:
         return self._from_quaternion(q, **self._options())
@@ -81,12 +92,12 @@ class Rotation(Formats, Group):
     @property
     def shape(self) -> tuple[int, ...]:
         """The batch shape."""
-        return self.params.shape[: -len(self._param_shape)]
+        return vars(self)["params"].shape[: -len(self._param_shape)]
 
     @property
     def dtype(self) -> Any:
         """float32 or float64."""
-        return self.params.dtype
+        return vars(self)["params"].dtype
 
     def to(self, kind: type[R], **options: Any) -> R:
         """The same rotations in another type: `r.to(Gibbs)`, `r.to(EulerAngles, seq="ZYX")`."""
@@ -108,6 +119,11 @@ class Rotation(Formats, Group):
             return NotImplemented
         a, b = self._with_rotation(other)
         return a._like(quaternion.multiply(a._quaternion(), b._quaternion()))
+
+    def __pow__(self, exponent: Values) -> Self:
+        """Exp(t·Log R): the shortest turn, t times over. Exponents (...) broadcast."""
+        rotation, factor = broadcast(rotation=(self, Rotation), exponent=(exponent, ()))
+        return self._like(quaternion.exp(small.scale(factor, rotation.log())))
 
     def apply(self, vector: Values) -> Float[Array, "... 3"]:
         """R·v: vectors (..., 3) from the body frame to the world frame."""

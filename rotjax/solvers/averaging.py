@@ -23,7 +23,7 @@ from rotjax._numerics.checks import (
 )
 from rotjax._numerics.linear import conjugate_gradients
 from rotjax._numerics.record import Record, static
-from rotjax.geometry.nearest import fill_missing
+from rotjax.geometry.missing import fill_missing
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 from rotjax.solvers import losses

@@ -13,12 +13,13 @@ from rotjax._numerics.checks import Values, as_float, check_option, float_dtype
 from rotjax._numerics.linear import Factors, factorize, product
 from rotjax._numerics.record import Record
 from rotjax.calculus.autodiff import call_at
-from rotjax.calculus.stand_in import with_stand_ins, without_stand_ins
+from rotjax.calculus.stand_in import without_stand_ins
 from rotjax.calculus.tangent import (
+    advance,
     flatten,
     is_group,
     map_elements,
-    retract,
+    perturb,
     unflatten,
     zero_tangent,
 )
@@ -192,10 +193,10 @@ def _search(
     """The last point, its status and the number of steps."""
     tolerance = eps ** (2 / 3) if problem.tolerance is None else problem.tolerance
 
-    def advance(state: tuple) -> tuple:
+    def attempt(state: tuple) -> tuple:
         old, damping, steps, *_ = state
         step, predicted = _damped_step(old, damping, eps)
-        x = retract(old.x, unflatten(step, zero_tangent(old.x)))
+        x = advance(old.x, unflatten(step, zero_tangent(old.x)))
         new = _visit(problem, x, data, scale, eps)
         fall, blur = old.cost - new.cost, 4 * old.noise * (old.length + old.noise)
         # Near the minimum rounding hides the fall in cost, but not yet the fall in slope.
@@ -224,13 +225,13 @@ def _search(
     square, no = jnp.diag(flat), jnp.zeros((), bool)
     blank = _Point(x0, zero, flat + 1, Factors(square, square, flat, flat), zero, zero, zero, no)
     start = blank, zero, jnp.int32(-1), no, ~no
-    point, _, steps, settled, finite = lax.while_loop(unfinished, advance, start)
+    point, _, steps, settled, finite = lax.while_loop(unfinished, attempt, start)
     return point, status_of(finite, (point.factors.pivots > 0).all(), settled), steps
 
 
 @jax.jit(static_argnums=0)
 def _solve(problem: _Problem, x0: Any, data: list, scale: Array) -> Solution:
-    x0 = lax.stop_gradient(with_stand_ins(x0))
+    x0 = lax.stop_gradient(without_stand_ins(x0))
     zero = flatten(zero_tangent(x0), scale.dtype)
     shown = jax.eval_shape(problem.evaluate, x0, data, zero)
     eps = max(float(jnp.finfo(x.dtype).eps) for x in (shown, *jax.tree.leaves(x0)))
@@ -248,7 +249,7 @@ def _solve(problem: _Problem, x0: Any, data: list, scale: Array) -> Solution:
 
     # z is zero, and moves with the data so as to keep the gradient zero.
     z = lax.custom_root(gradient, zero, lambda _, z: z, _solve_dense)
-    x = retract(point.x, unflatten(product(whitener, z), zero_tangent(x0)))
+    x = perturb(point.x, unflatten(product(whitener, z), zero_tangent(x0)))
     residuals, cost, _, jacobian = problem.linearize(x, data, scale)
     whitened = product(jacobian, whitener)
     information = product(whitened.T, whitened) + jnp.diag(free)

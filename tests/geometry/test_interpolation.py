@@ -96,3 +96,53 @@ def test_sign_flips_go_even_across_a_gap():
     signs = np.random.default_rng(3).choice([-1.0, 1.0], (8, 40, 1))
     ours = rj.remove_sign_flips(rj.Quaternion(signs * smooth))
     np.testing.assert_array_equal(ours.params, signs[:, :1] * smooth)
+
+
+@pytest.mark.parametrize("method", ["slerp", "spline"])
+@pytest.mark.parametrize("gap", range(6))
+def test_a_nan_row_costs_only_the_pieces_that_touch_it(method, gap):
+    axis = np.array([0.1, -0.2, 0.3])
+    wxyz = Scipy.from_rotvec(np.outer(TIMES, axis)).as_quat(scalar_first=True)
+    wxyz[gap] = np.nan
+    ours = np.array(rj.resample(rj.Quaternion(wxyz), TIMES, NEW_TIMES, method).params)
+    before, after = np.r_[-1, TIMES, 5][[gap, gap + 2]]
+    lost = (before < NEW_TIMES) & (after > NEW_TIMES)
+    np.testing.assert_array_equal(np.isnan(ours).any(-1), lost)
+    expected = Scipy.from_rotvec(np.outer(NEW_TIMES, axis)).as_quat(scalar_first=True)
+    assert_close(ours[~lost], expected[~lost])
+
+
+@pytest.mark.slow
+def test_gradients_step_over_a_nan_row():
+    wxyz = Scipy.from_rotvec(np.outer(TIMES, [0, 0, 0.3])).as_quat(scalar_first=True)
+    wxyz[3] = np.nan
+
+    def yaws(wxyz, new_times):
+        return rj.resample(rj.Quaternion(wxyz), TIMES, new_times, "spline").log()[:, 2].sum()
+
+    by_rows, by_time = jax.jit(jax.grad(yaws, (0, 1)))(wxyz, np.array([1.0, 2.0, 3.0]))
+    assert np.isfinite(by_rows).all()
+    assert_close(by_time, [0.3] * 3)
+
+
+@pytest.mark.parametrize("kind", ["float64", "int64", "datetime64", "datetime"])
+def test_stamps_stay_exact_through_a_long_recording(kind):
+    track, reference = sample(1, (6,), np.float32)
+    # Microseconds: a month's pause, then rows 1/64 s apart.
+    rows = np.r_[0, 2_592_000_000_000 + 31_250 * np.arange(5)]
+    new = rows[1] + 15_625 * (np.arange(17) % 9)
+
+    def stamps(counts):
+        dates = np.datetime64("2026-01-01", "us") + counts.astype("m8[us]")
+        ns = dates.astype("M8[ns]").astype(np.int64)
+        kinds = {"float64": 1.8e9 + counts / 1e6, "int64": ns, "datetime": dates.tolist()}
+        return kinds.get(kind, dates)
+
+    with jax.enable_x64(False):
+        ours = rj.resample(track, stamps(rows), stamps(new)).as_matrix()
+    assert_close(ours, Slerp(rows, reference)(new).as_matrix())
+
+
+def test_dates_do_not_mix_with_numbers():
+    with pytest.raises(TypeError, match="of one kind"):
+        rj.resample(sample(1, (6,))[0], np.arange(6).astype("M8[s]"), [1.0])
