@@ -36,7 +36,8 @@ def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.custom_batching.custom_vmap
     def values(*arrays: Array) -> Any:
-        if math.prod(arrays[0].shape[:-2]) < 8 * _BLOCK:
+        size = math.prod(arrays[0].shape[:-2])
+        if jax.export.is_symbolic_dim(size) or size < 8 * _BLOCK:
             return kernel(*arrays)
         return lax.platform_dependent(*arrays, cpu=in_blocks, default=kernel)
 

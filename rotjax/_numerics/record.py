@@ -1,10 +1,13 @@
 """The one way in which the library's classes become pytrees, and frozen dataclasses that do."""
 
+import ast
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, dataclass_transform
 
 import jax
+import numpy as np
 
 
 def register_pytree(
@@ -31,6 +34,38 @@ def register_pytree(
         return tree
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    register_export(cls)
+
+
+def register_export(cls: type) -> None:
+    """Let `jax.export` serialise a registered pytree or a NamedTuple, under a lasting name."""
+    is_ours = cls.__module__.partition(".")[0] == "rotjax"
+    name = f"{'rotjax' if is_ours else cls.__module__}.{cls.__qualname__}"
+    # The name is taken if a notebook defines a subclass again. That one cannot be serialised.
+    with contextlib.suppress(ValueError):
+        if issubclass(cls, tuple):
+            jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+        else:
+            jax.export.register_pytree_node_serialization(
+                cls,
+                serialized_name=name,
+                serialize_auxdata=_to_text,
+                deserialize_auxdata=_from_text,
+            )
+
+
+def _to_text(structure: tuple) -> bytes:
+    plain = jax.tree.map(lambda x: x.item() if isinstance(x, np.generic) else x, structure)
+    text = repr(plain).encode()
+    try:
+        _from_text(text)
+    except (SyntaxError, ValueError):
+        raise ValueError(f"only plain options can be serialised, got {dict(structure)}") from None
+    return text
+
+
+def _from_text(serialized_aux_data: bytes) -> tuple:
+    return ast.literal_eval(serialized_aux_data.decode())
 
 
 def static(**options: Any) -> Any:

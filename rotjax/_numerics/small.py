@@ -17,6 +17,11 @@ from jax.typing import ArrayLike
 _LARGE_BATCH = 1000  # below this stacking is as fast, and quicker to compile
 
 
+def known_below(size: int, limit: int) -> bool:
+    """size < limit. A symbolic size, which `jax.export` leaves open, may be large."""
+    return not jax.export.is_symbolic_dim(size) and size < limit
+
+
 def split(array: Array) -> list[Array]:
     """The components along the last axis."""
     return list(jnp.unstack(array, axis=-1))
@@ -37,7 +42,7 @@ def _join(core: tuple[int, ...], entries: Sequence[ArrayLike]) -> Array:
     dtype = jnp.result_type(*entries)
     shape = jnp.broadcast_shapes(*map(jnp.shape, entries))
     arrays = [jnp.broadcast_to(jnp.asarray(entry, dtype), shape) for entry in entries]
-    return (_stack if math.prod(shape) < _LARGE_BATCH else _interleave)(core, arrays)
+    return (_stack if known_below(math.prod(shape), _LARGE_BATCH) else _interleave)(core, arrays)
 
 
 def _stack(core: tuple[int, ...], arrays: list[Array]) -> Array:

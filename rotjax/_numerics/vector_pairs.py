@@ -17,7 +17,8 @@ _RESOLUTION = 64  # in roundings: how far the least curvature must stand above i
 
 
 def _sum(terms: Array) -> Array:
-    return small.total(list(terms)) if len(terms) <= _UNROLLED_ROWS else terms.sum(0)
+    few = small.known_below(terms.shape[0], _UNROLLED_ROWS + 1)
+    return small.total(list(terms)) if few else terms.sum(0)
 
 
 def _scaled_parts(vectors: Array, weights: Array) -> tuple[list[Array], Array]:
