@@ -43,9 +43,10 @@ from rotjax.geometry.charts import (
     to_chart,
     wrap_angle,
 )
+from rotjax.geometry.comparison import allclose
 from rotjax.geometry.euler import EulerAngles
 from rotjax.geometry.gibbs import Gibbs
-from rotjax.geometry.group import concatenate, stack
+from rotjax.geometry.group import concatenate, stack, where
 from rotjax.geometry.interpolation import remove_sign_flips, resample, slerp
 from rotjax.geometry.matrix import RotationMatrix
 from rotjax.geometry.mrp import MRP
@@ -115,6 +116,7 @@ __all__ = [
     "Track",
     "VectorSensor",
     "align_points",
+    "allclose",
     "angular_acceleration",
     "angular_velocity",
     "apply_jacobians",
@@ -189,6 +191,7 @@ __all__ = [
     "value_and_grad",
     "vee",
     "wahba",
+    "where",
     "wrap_angle",
 ]
 

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+from rotjax._numerics.record import register_export
 from rotjax.calculus.optimizer import ManifoldState
 from rotjax.checker.audit import AuditReport, Finding
 from rotjax.checker.jacobian import JacobianReport
@@ -52,11 +53,16 @@ _FORMAT_1_MODULES = """
 
 def pin_names(public: Iterable[Any]) -> None:
     """Give the public objects and the private classes their lasting names."""
-    for value in public:
-        if inspect.isclass(value) or inspect.isfunction(value):
-            value.__module__ = "rotjax"
+    named = [value for value in public if inspect.isclass(value) or inspect.isfunction(value)]
+    for value in named:
+        value.__module__ = "rotjax"
     for kind in PRIVATE:
         kind.__module__ = __name__
+    for value in (*named, *PRIVATE):
+        if inspect.isclass(value) and hasattr(
+            value, "_fields"
+        ):  # records and rotations register themselves
+            register_export(value)
     for module in _FORMAT_1_MODULES.split():
         sys.modules[f"rotjax.{module}"] = sys.modules[__name__]
 
