@@ -2,6 +2,8 @@
 
 import collections
 import functools
+import itertools
+import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -11,6 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from rotjax._compiler.nodes import Node, Values, apply
+
+# XLA cuts a kernel of over 2,000 instructions, operands included, into functions that recompute
+# each other's results without bound. Some nodes become several instructions.
+_KERNEL_SIZE = 1800
 
 
 class Operations:
@@ -77,8 +83,7 @@ class Kernels(Operations):
             results.append([node for node in stage if node in later])
             later.update(source for node in stage for source in node.sources)
         for stage, outputs in zip(stages, reversed(results), strict=True):
-            members = set(stage)
-            inputs = list({s: None for node in stage for s in node.sources if s not in members})
+            inputs = _inputs(stage)
             run = functools.partial(_run, stage, inputs, outputs)
             fused = len(stage) > 2 and stage[0].elementwise and inputs
             given = [values[node] for node in inputs]
@@ -102,7 +107,23 @@ def _stages(nodes: Sequence[Node]) -> list[list[Node]]:
         after = max((depth.get(source, 0) for source in node.sources), default=0)
         depth[node] = after | 1 if node.elementwise else after + after % 2
         stages[depth[node]].append(node)
-    return [stages[key] for key in sorted(stages)]
+    return [part for key in sorted(stages) for part in _in_parts(stages[key])]
+
+
+def _in_parts(stage: list[Node]) -> list[list[Node]]:
+    """A stage in as few parts as make kernels that XLA takes whole."""
+    for count in itertools.count(math.ceil(len(stage) / _KERNEL_SIZE)):
+        size = math.ceil(len(stage) / count)
+        parts = [stage[start : start + size] for start in range(0, len(stage), size)]
+        operands = 2 * max(len(_inputs(part)) for part in parts)
+        if not stage[0].elementwise or size + operands <= _KERNEL_SIZE:
+            break
+    return parts
+
+
+def _inputs(stage: list[Node]) -> list[Node]:
+    members = set(stage)
+    return list({x: None for node in stage for x in node.sources if x not in members})
 
 
 def _run(stage: list[Node], inputs: list[Node], outputs: list[Node], given: list) -> list[Any]:

@@ -108,7 +108,7 @@ def symmetric(matrix: Array) -> Array:
 
 @_by_size
 def factorize(matrix: Array) -> Array:
-    """The factor of a covariance, which may be singular. NaN if it is not positive semi-definite."""
+    """The factor of a covariance, which may be singular. NaN unless positive semi-definite."""
     size, limits = len(matrix), jnp.finfo(matrix.dtype)
     diagonal = diagonal_of(matrix)
     rounding = 4 * size * limits.eps * diagonal + limits.tiny

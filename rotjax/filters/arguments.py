@@ -18,6 +18,7 @@ from rotjax._numerics.checks import (
     negative_or_not_finite,
     refuse,
 )
+from rotjax._numerics.stamps import as_duration
 from rotjax.filters.base import Filter, Rows
 from rotjax.filters.gaps import is_float
 from rotjax.filters.noise import check_semi_definite
@@ -59,7 +60,7 @@ def prepare(
         known = sorted(model._sensors)
         raise ValueError(f"readings has {sorted(unknown)}, but the sensors are {known}")
     dtype = float_dtype(state._belief.factor, *jax.tree.leaves(control))
-    dt = as_float_anywhere("dt", dt, (), dtype)
+    dt = as_float_anywhere("dt", as_duration(dt), (), dtype)
     parts = Rows(
         _Part(model._control_name, control, rank),
         _Part("dt", dt, dt.ndim),

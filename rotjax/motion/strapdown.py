@@ -1,6 +1,6 @@
 """Attitude from the rows of a gyro."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,14 @@ from rotjax._numerics.checks import (
     nan_where,
     refuse,
 )
+from rotjax._numerics.stamps import as_duration
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import R, Rotation
 
 
 class _Row(NamedTuple):
-    rate: Array
-    dt: Array
+    rate: Any
+    dt: Any
 
 
 def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False) -> R:
@@ -40,12 +41,11 @@ def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False)
     adds the turn that a moving axis makes, estimated from the row before.
     """
     check_type("attitude", attitude, Rotation)
+    dt = as_duration(dt)
     dtype = float_dtype(attitude, rates, dt)
     attitude = attitude.astype(dtype)
-    omega, steps = (
-        as_float_anywhere("rates", rates, (3,), dtype),
-        as_float_anywhere("dt", dt, (), dtype),
-    )
+    omega = as_float_anywhere("rates", rates, (3,), dtype)
+    steps = as_float_anywhere("dt", dt, (), dtype)
     timed = common_batch(rates=omega.shape[:-1], dt=steps.shape)
     if not timed:
         raise ValueError("rates or dt must have a time axis, the last batch axis")
