@@ -27,6 +27,17 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--plain", action="store_true", help="never rewrite a step as scalar code")
+
+
+def pytest_configure(config):
+    if config.getoption("--plain"):
+        from rotjax._compiler import emitters
+
+        emitters.Operations.most_nodes = emitters.Kernels.most_nodes = -1
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     default = Path(__file__).parents[2] / "shared" / "data"

@@ -1,5 +1,8 @@
 """Sweeps and comparisons that the tests share."""
 
+import contextlib
+
+import jax
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation as Scipy
@@ -41,3 +44,19 @@ def assert_close(actual, expected, epsilons=64):
     size = max(1.0, np.abs(expected).max(initial=0.0))
     tolerance = epsilons * np.finfo(actual.dtype).eps * size
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list of the names of the programs that XLA compiles meanwhile."""
+    names = []
+
+    def listen(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -10,7 +10,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -58,6 +58,13 @@ def keep_whole(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.named_scope(_WHOLE)(fenced)
 
 
+class _Unread(NamedTuple):
+    """A constant on its way into a call. Where it is used shows whether its zeros are a user's."""
+
+    value: Any
+    aval: Any
+
+
 class Graph:
     """Builds nodes, in an order in which they can be evaluated."""
 
@@ -65,6 +72,7 @@ class Graph:
         self._emitter = emitter
         self._nodes: list[Node] = []
         self._built: dict[tuple, Any] = {}
+        self._masks: set[Node] = set()  # a user's booleans as numbers
         self._exact = False
         self._work = self._size = 0
 
@@ -78,19 +86,26 @@ class Graph:
         """The outputs of a traced function."""
         values, closed = dict(zip(jaxpr.invars, arguments, strict=True)), jaxprs.constants(jaxpr)
 
-        def read(var: Any) -> Any:
+        def find(var: Any) -> Any:
             if isinstance(var, Literal):
-                return self._closed_over(var.val, var.aval)
-            return values[var] if var in values else self._closed_over(closed[var], var.aval)
+                return _Unread(var.val, var.aval)
+            return values[var] if var in values else _Unread(closed[var], var.aval)
 
         exact = self._exact
         for eqn in jaxpr.eqns:
-            scope = str(eqn.source_info.name_stack)
+            scope, args = str(eqn.source_info.name_stack), list(map(find, eqn.invars))
             self._exact = exact or _EXACT in scope
-            rewrite = self._unchanged if _WHOLE in scope else self._equation
-            values.update(zip(eqn.outvars, rewrite(eqn, list(map(read, eqn.invars))), strict=True))
+            if _WHOLE in scope:
+                results: Sequence[Any] = self._unchanged(eqn, list(map(self._read, args)))
+            elif eqn.primitive.name == "jit":
+                results = self.inline(eqn.params["jaxpr"], args)
+            elif eqn.primitive.name == "cond" and eqn.params.keys() == {"branches"}:
+                results = self._branches(eqn, self._read(args[0]).item(), args[1:])
+            else:
+                results = self._equation(eqn, list(map(self._read, args)))
+            values.update(zip(eqn.outvars, results, strict=True))
         self._exact = exact
-        return list(map(read, jaxpr.outvars))
+        return [self._read(find(var)) for var in jaxpr.outvars]
 
     def operations(self, outputs: Sequence[Any]) -> list[Node]:
         """The nodes, other than inputs, that it takes to compute these outputs."""
@@ -110,6 +125,9 @@ class Graph:
         structural = structural or not self._exact
         key = (value.dtype, value.tobytes(), structural)
         return self._built.setdefault(key, Constant(value, structural))
+
+    def _read(self, value: Any) -> Any:
+        return self._closed_over(*value) if isinstance(value, _Unread) else value
 
     def _closed_over(self, value: Any, aval: Any) -> np.ndarray | Node:
         if splits(aval) and not isinstance(value, jax.core.Tracer):
@@ -139,16 +157,13 @@ class Graph:
 
     def _equation(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
         name, params = eqn.primitive.name, eqn.params
-        if name == "jit":
-            return self.inline(params["jaxpr"], args)
         if name == "custom_jvp_call" and (not self._emitter.differentiated or _all_known(args)):
             return self.inline(params["call_jaxpr"], args)  # its rule can never be needed
         if name == "custom_vmap_call" and not self._emitter.mapped:
             return self.inline(params["call"], args)
-        if name == "cond" and params.keys() == {"branches"}:
-            return self._branches(eqn, args[0].item(), args[1:])
         avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-        if not (understood(name, params) and all(map(splits, avals))):
+        known = understood(name, params) and all(map(splits, avals))
+        if not known or self._masked(name, avals[-1], args):
             return self._unchanged(eqn, args)
         if name in REARRANGE:
             result = REARRANGE[name](args, params)
@@ -157,10 +172,20 @@ class Graph:
             counts = np.indices(params["shape"])[params["dimension"]]
             return [self._closed_over(counts, avals[-1])]
         if name in ELEMENTWISE or name == "add_any":
-            return [self._elementwise(name.removesuffix("_any"), params, avals[-1], args)]
+            result = self._elementwise(name.removesuffix("_any"), params, avals[-1], args)
+            if name == "convert_element_type" and avals[0].dtype == np.bool_ and self._exact:
+                self._masks.update(x for x in result.flat if type(x) is Node)
+            return [result]
         if all(arg.size for arg in args) and len({aval.dtype for aval in avals}) == 1:
             return [self._contraction(name, params, avals[-1], args)]
         return self._unchanged(eqn, args)
+
+    def _masked(self, name: str, out: Any, args: list[Any]) -> bool:
+        """Whether only scalars would lose a NaN: XLA makes NaN·False zero if the shapes agree."""
+        if not self._exact or name not in ("mul", "dot_general", "reduce_prod"):
+            return False
+        counts = [len(self._masks.intersection(arg.flat)) for arg in args]
+        return any(count and (name != "mul" or count != out.size) for count in counts)
 
     def _elementwise(self, name: str, params: Any, out: Any, args: list[Any]) -> np.ndarray:
         options = tuple(params[key] for key in ELEMENTWISE[name].options)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import chi2
-from support import assert_close, each_dtype
+from support import assert_close, compilations, each_dtype
 
 import rotjax as rj
 
@@ -166,19 +166,16 @@ def test_program_size_does_not_grow_with_the_rows():
     assert size(100_000) == pytest.approx(size(100), rel=0.02)
 
 
-def test_new_values_of_the_same_shape_cause_no_new_trace():
-    traces = []
-
-    def predict(state):
-        traces.append(1)
-        return state.bias
-
+def test_new_values_of_the_same_shape_compile_nothing():
     def go(std):
-        mekf = rj.AttitudeFilter(rj.Gyro(std), {"rest": rj.Sensor(predict, std)})
-        mekf.step(mekf.init(rj.identity(), std, std), np.ones(3), {"rest": np.ones(3)}, std)
-        return len(traces)
+        sensors = {"rest": rj.Sensor(lambda state: state.bias, std)}
+        mekf = rj.AttitudeFilter(rj.Gyro(std), sensors)
+        with compilations() as compiled:
+            mekf.step(mekf.init(rj.identity(), std, std), np.ones(3), {"rest": np.ones(3)}, std)
+        return compiled
 
-    assert go(0.1) == go(0.2) > 0
+    assert go(0.1)
+    assert not go(0.2)
 
 
 STATE = MEKF.init(rj.identity(), 0.1, 0.1)
