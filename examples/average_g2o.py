@@ -14,6 +14,8 @@ import numpy as np
 
 import rotjax as rj
 
+rj.configure()
+
 DATA = Path(os.environ.get("ROTJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 

@@ -11,6 +11,8 @@ import numpy as np
 
 import rotjax as rj
 
+rj.configure()
+
 NOISE = 2e-3  # rad/s, for each gyro reading
 TRIALS = 1000
 TIMES = np.linspace(0, 60, 120)[:, None]

@@ -9,6 +9,8 @@ import optax
 
 import rotjax as rj
 
+rj.configure()
+
 BODY = np.random.default_rng(0).normal(size=(20, 3))
 TRUTH = rj.Quaternion([0.3, 0.6, -0.7, 0.2])
 WORLD = TRUTH @ BODY

@@ -14,6 +14,8 @@ import numpy as np
 
 import rotjax as rj
 
+rj.configure()
+
 NOISE_DENSITY = np.radians(0.005) / 60  # 0.005°/√h
 BIAS_STD = np.radians(0.01) / 3600  # 0.01°/h
 ACCEL_STD = 1e-3  # m/s²

@@ -13,6 +13,8 @@ from scipy.spatial.transform import Rotation
 
 import rotjax as rj
 
+rj.configure()
+
 TRUE_STD = np.array([0.01, 0.02, 0.04, 0.08])  # rad
 SCENES = 2000
 

@@ -17,6 +17,8 @@ from tqdm import tqdm
 
 import rotjax as rj
 
+rj.configure()
+
 ROWS, DT, PER_DEVICE = 100, 0.5, 1000
 SUN, SUN_STD, STAR_STD = (0.6, 0.0, 0.8), 2e-3, 1e-3
 WHITE, WALK, ATTITUDE_STD, BIAS_STD = 1e-4, 1e-5, 5e-3, 1e-3

@@ -14,6 +14,8 @@ import numpy as np
 
 import rotjax as rj
 
+rj.configure()
+
 ROWS, DT, RATE_WALK, CAMERA_STD = 3000, 0.1, 0.02, 0.01
 
 

@@ -14,6 +14,8 @@ import numpy as np
 
 import rotjax as rj
 
+rj.configure()
+
 ORBIT_RATE = 1.1e-3  # rad/s
 GYRO_DENSITY = 1e-5  # rad/√s
 HORIZON_DENSITY = 1e-5**0.5  # rad·√s

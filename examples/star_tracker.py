@@ -15,6 +15,8 @@ import numpy as np
 
 import rotjax as rj
 
+rj.configure()
+
 ARCSEC = np.radians(1 / 3600)
 ADDED_BIAS = np.array([1.0, -2.0, 0.5]) * ARCSEC
 MOUNTS = {

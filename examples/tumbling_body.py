@@ -13,6 +13,8 @@ import numpy as np
 
 import rotjax as rj
 
+rj.configure()
+
 INERTIA = np.diag([1.0, 2.0, 3.0])  # kg·m²
 AXES = ("least", "middle", "greatest")
 TIMES = np.arange(100_001) / 100

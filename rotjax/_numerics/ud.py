@@ -25,6 +25,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 _UNROLLED_STATES = 9
 
 
+def is_unrolled(states: int) -> bool:
+    """Whether a filter of this size is quicker as scalar code, to compile and to run."""
+    return states <= _UNROLLED_STATES
+
+
 def _by_size(function: F) -> F:
     whole = keep_whole(function)
 

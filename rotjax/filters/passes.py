@@ -17,7 +17,7 @@ from rotjax.filters import kalman
 from rotjax.filters.arguments import Job, prepare, with_time_axis
 from rotjax.filters.base import Filter, RowFit, Rows
 from rotjax.filters.kalman import Belief
-from rotjax.filters.results import MOST_REWRITTEN, FilterState
+from rotjax.filters.results import FilterState
 
 
 def process(model: Filter, mode: str, state: Any, control: Any, readings: Any, dt: Values) -> Any:
@@ -67,7 +67,7 @@ def _sweep(
         step = Partial(function, job.model)
     else:
         step = traced_step(function, job.model, state, rows, len(job.batch), traces)
-    rewrite = job.state._belief.factor.shape[-1] <= MOST_REWRITTEN
+    rewrite = ud.is_unrolled(job.state._belief.factor.shape[-1])
     return chunks.sweep(step, state, rows, job.batch, reverse=reverse, rewrite=rewrite, chunk=chunk)
 
 

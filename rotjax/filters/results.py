@@ -13,9 +13,6 @@ from rotjax.filters.gate import GateMemory
 from rotjax.filters.kalman import Belief, to_body
 from rotjax.geometry.quaternion import Quaternion
 
-MOST_REWRITTEN = 18
-"""A filter of more states runs on whole arrays, since scalar code would compile too slowly."""
-
 
 class Uncertain(Record, abc.ABC):
     """A result whose covariance is stored in a compact form and multiplied out on first use."""
@@ -53,7 +50,7 @@ class Estimate(Uncertain):
         states = ud.packed_size(size) if self._packed else size
         function = _COVARIANCE[self._frame]
         return host.deliver(
-            chunks.map_rows(function, batch, belief, rewrite=states <= MOST_REWRITTEN)
+            chunks.map_rows(function, batch, belief, rewrite=ud.is_unrolled(states))
         )
 
 
