@@ -8,7 +8,18 @@ from pathlib import Path
 import rotjax
 
 PAGE = Path(__file__).with_suffix(".md")
-ROOMS = ["geometry", "calculus", "checker", "motion", "solvers", "filters", "imu", "logs"]
+ROOMS = [
+    "geometry",
+    "calculus",
+    "checker",
+    "motion",
+    "solvers",
+    "filters",
+    "imu",
+    "logs",
+    "_compiler",
+]
+TITLES = {"imu": "IMU", "_compiler": "Settings"}
 ROOM_OF = {
     alias.name: node.module.split(".")[1]
     for node in ast.parse(inspect.getsource(rotjax)).body
@@ -80,7 +91,7 @@ def page():
     text = ["# API reference", "Every name is importable from the top: `import rotjax as rj`."]
     ordered = sorted(entries(), key=lambda entry: ROOMS.index(entry[0]))
     for room, group in itertools.groupby(ordered, key=lambda entry: entry[0]):
-        text.append(f"## {room.title().replace('Imu', 'IMU')}")
+        text.append(f"## {TITLES.get(room, room.title())}")
         for _, heading, doc, parts in group:
             text += [f"### `{heading}`", markdown(doc)]
             text += [f"- **`.{key}`** {markdown(doc, '  ').lstrip()}" for key, doc in parts if doc]

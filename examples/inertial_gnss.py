@@ -43,7 +43,7 @@ def navigate(guess, imu, fixes, fix_std):
 
 
 def simulate(time):
-    """A figure of eight with a fix each second: poor from 60 s to 90 s, none from 120 s to 140 s."""
+    """A figure of eight with a fix a second: poor from 60 s to 90 s, none from 120 s to 140 s."""
     rng, pace, size = np.random.default_rng(0), np.array([0.05, 0.1, 0.2]), np.array([200, 80, 3])
     position, velocity = size * np.sin(pace * time), size * pace * np.cos(pace * time)
     heading = np.arctan2(velocity[:, 1:2], velocity[:, :1])

@@ -1,7 +1,8 @@
 """Reading traced programs, alike on every supported JAX."""
 
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,8 +11,9 @@ from jax.extend import core
 
 Jaxpr = Any  # with its constants attached: a ClosedJaxpr before JAX merged the two classes
 
-# Made anew by every trace. A filter's step applies the rules, so its equations show what they do.
+# Made anew by every trace, so they cannot be compared.
 _DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+_LIBRARIES = Path(jax.__file__).parent, Path(__file__).parents[1]
 
 with jax.core.eval_context():
     _NO_TRACE = core.get_opaque_trace_state()
@@ -36,7 +38,10 @@ def evaluate(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
 
 
 def fingerprint(jaxpr: Jaxpr) -> Hashable:
-    """Equal for two programs only if they compute the same, constants included."""
+    """Equal for two programs only if they compute the same, constants included.
+
+    Under a transformation that goes for their derivatives too.
+    """
     numbers: dict[Any, int] = {}
 
     def define(variables: Any) -> tuple:
@@ -63,11 +68,22 @@ def _parameters(equation: core.JaxprEqn) -> tuple:
             return fingerprint(value)
         return tuple(map(describe, value)) if type(value) in (tuple, list) else value
 
-    custom = equation.primitive.name.startswith("custom_")
+    params = equation.params
+    moot = equation.primitive.name.startswith("custom_") and (
+        outside_transformations() or _all_from_libraries(params.values())
+    )
     return tuple(
         (name, describe(value))
-        for name, value in equation.params.items()
-        if not (custom and name in _DERIVATIVE_RULES)
+        for name, value in params.items()
+        if not (moot and name in _DERIVATIVE_RULES)
+    )
+
+
+def _all_from_libraries(values: Iterable[Any]) -> bool:
+    """Whether the functions among these are ours or JAX's, whose rules never change."""
+    origins = [value.debug_info.func_filename for value in values if hasattr(value, "debug_info")]
+    return bool(origins) and all(
+        any(map(Path(origin or "").is_relative_to, _LIBRARIES)) for origin in origins
     )
 
 

@@ -235,7 +235,7 @@ class Graph:
             truncates = kinds == {"f"} and dtype.kind in "iu"
             if not truncates and kinds <= set(rule.kinds):
                 with np.errstate(all="ignore"):
-                    value = rule.on_constants(*(x.value for x in args), *options)
+                    value: Any = rule.on_constants(*(x.value for x in args), *options)
                     value = np.asarray(value).astype(dtype)[()]
                 absorbed = name in ("mul", "div") and any(map(self._is_absent, args))
                 return self._constant(value, absorbed or all(x.structural for x in args))

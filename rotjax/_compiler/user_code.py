@@ -40,7 +40,13 @@ def traced_step(
         return Partial(step, arrays)
     shapes = _without_axes(arrays, 0), _without_axes(state, rank), _without_axes(rows, rank + 1)
     flat_shapes, tree = jax.tree.flatten(shapes)
-    key = function, tree, tuple(flat_shapes), jax.config.jax_enable_x64
+    key = (
+        function,
+        tree,
+        tuple(flat_shapes),
+        jax.config.jax_enable_x64,
+        jaxprs.outside_transformations(),
+    )
     if key not in memo:
         jaxpr, result = jax.make_jaxpr(step, return_shape=True)(*shapes)
         try:

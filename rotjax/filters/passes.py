@@ -67,7 +67,8 @@ def _sweep(
         step = Partial(function, job.model)
     else:
         step = traced_step(function, job.model, state, rows, len(job.batch), traces)
-    rewrite = ud.is_unrolled(job.state._belief.factor.shape[-1])
+    # A backward step is twice as long, so it outgrows scalar code a little sooner.
+    rewrite = ud.is_unrolled(job.state._belief.factor.shape[-1] + reverse)
     return chunks.sweep(step, state, rows, job.batch, reverse=reverse, rewrite=rewrite, chunk=chunk)
 
 

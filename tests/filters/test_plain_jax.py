@@ -105,6 +105,19 @@ def test_a_new_filter_sees_current_weights():
     assert_close(run(gain).mean, scalar_filter(3.0))
 
 
+def test_a_new_filter_sees_current_derivative_rules():
+    def slope(factor):
+        scaled = jax.custom_jvp(lambda x: x)
+        scaled.defjvp(lambda primals, tangents: (primals[0], factor * tangents[0]))
+
+        def last(control):
+            return run(motion=lambda x, u, dt: x + scaled(u), control=control).mean[-1, 0]
+
+        return jax.grad(last)(np.zeros(4))
+
+    assert_close(slope(-3.0), -3 * slope(1.0))
+
+
 def test_context_keeps_its_dtype():
     flips, places = np.array([True, False, False, True]), np.array([0, 2, 1, 2])
     keys, table = jax.random.split(jax.random.key(0), 4), np.array([1.0, 2.0, 3.0])
