@@ -9,15 +9,8 @@ import rotjax
 
 PAGE = Path(__file__).with_suffix(".md")
 ROOMS = [
-    "geometry",
-    "calculus",
-    "checker",
-    "motion",
-    "solvers",
-    "filters",
-    "imu",
-    "logs",
-    "_compiler",
+    *("geometry", "calculus", "checker", "motion", "solvers"),
+    *("filters", "imu", "logs", "_compiler"),
 ]
 TITLES = {"imu": "IMU", "_compiler": "Settings"}
 ROOM_OF = {

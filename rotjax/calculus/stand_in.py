@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from rotjax.calculus.leaf_use import check_leaves_unused
+from rotjax._compiler.leaf_use import check_leaves_unused
 from rotjax.geometry.three_parameters import ThreeParameters
 
 

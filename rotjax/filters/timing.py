@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rotjax._numerics.stamps import on_host
 from rotjax.calculus.tangent import is_group, map_elements
 from rotjax.filters.gaps import is_float
 from rotjax.filters.readings import Reading, as_arrays, as_reading
@@ -89,15 +91,11 @@ def _stamps(name: str, t: Any) -> np.ndarray:
     if isinstance(t, jax.core.Tracer):
         raise TypeError(f"{name} is traced; turn stamps into steps before jit, on the host")
     given = np.atleast_1d(t)
-    kind = given.dtype.kind
-    if kind not in "fiuMm":
-        raise TypeError(
-            f"{name} must be float seconds, integer nanoseconds or datetime64, got {given.dtype}"
-        )
-    if not np.isfinite(given).all():
+    known = on_host(name, given)
+    kind = known.dtype.kind
+    if not np.isfinite(known).all():
         raise ValueError(f"{name} must be finite, but holds NaN, NaT or infinity")
-    exact = given.astype(f"{kind}8[ns]") if kind in "Mm" else given
-    stamps = exact.astype(np.float64 if kind == "f" else np.int64)
+    stamps = known.astype(f"{kind}8[ns]").astype(np.int64) if kind in "Mm" else known
     steps = np.diff(stamps)
     if (steps < 0).any():
         index = np.argwhere(steps < 0)[0, -1] + 1
@@ -164,10 +162,9 @@ def _spread(name: str, reading: Any, rows: np.ndarray, length: int) -> Any:
     def context(part: Any) -> Any:
         if is_group(part):
             return jax.tree.map(scatter, part) if part.shape else part
-        # One float axis is a fixed vector, unless it fits the times and is no 3-vector.
-        timed = part.ndim > 1 or (
-            part.shape == rows.shape and (len(rows) != 3 or not is_float(part))
-        )
+        # One axis of numbers is a fixed vector, unless it fits the times and is no 3-vector.
+        is_vector = part.shape == (3,) and jnp.issubdtype(part.dtype, np.number)
+        timed = part.ndim > 1 or (part.shape == rows.shape and not is_vector)
         return scatter_context(part) if timed else part
 
     def noise(given: Any, core: int) -> Any:

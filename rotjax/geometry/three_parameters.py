@@ -18,11 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from rotjax._compiler.leaf_use import DIFFERENTIATED, LOADED, STORED
 from rotjax._numerics import quaternion, small
 from rotjax.geometry.rotation import Rotation
-
-# Marks in a traced program: an anchor becomes a leaf, is read from one, or is differentiated there.
-STORED, LOADED, DIFFERENTIATED = "rotjax.stored", "rotjax.loaded", "rotjax.differentiated"
 
 _ROUNDING = 1e-6  # how far rounding may leave canonical parameters outside their range
 

@@ -1,4 +1,4 @@
-"""Whether a function could tell a stand-in's leaf from true parameters.
+"""Whether a function could tell a stand-in's leaf from true parameters (see `three_parameters`).
 
 The leaf has the parameters' values but another derivative. So a traced function is safe if each
 such leaf is only moved about, in whole rows of three, between where it is stored and loaded.
@@ -10,7 +10,8 @@ from typing import Any
 
 import jax
 
-from rotjax.geometry.three_parameters import DIFFERENTIATED, LOADED, STORED
+# Marks in a traced program: an anchor becomes a leaf, is read from one, or is differentiated there.
+STORED, LOADED, DIFFERENTIATED = "rotjax.stored", "rotjax.loaded", "rotjax.differentiated"
 
 # Moves that can disturb the last axis only by changing its length.
 _PLAIN_MOVES = {
@@ -47,7 +48,6 @@ def _require(condition: bool) -> None:
 
 def _follow(program: Any, inputs: list[bool]) -> list[bool]:
     """Which outputs are leaves of stand-ins, given which inputs are."""
-    program = _opened(program)
     leaves: set[int] = set()
 
     def assign(variables: list[Any], flags: list[bool]) -> None:
@@ -80,7 +80,7 @@ def _through(equation: Any, inputs: list[bool]) -> list[bool]:
         _require(_follow(params["body_jaxpr"], inputs[tested:]) == carry)
         return carry
     if name == "scan":
-        body = _opened(params["jaxpr"])
+        body = params["jaxpr"]
         outputs = _follow(body, inputs)
         carry = _unstacked(outputs, equation.outvars, body.outvars)
         _require(
@@ -88,7 +88,7 @@ def _through(equation: Any, inputs: list[bool]) -> list[bool]:
         )
         return outputs
     for inner in _inner_programs(equation):
-        _require(not any(_follow(inner, [False] * len(_opened(inner).invars))))
+        _require(not any(_follow(inner, [False] * len(inner.invars))))
     if any(inputs):
         _require(_only_moves(equation, inputs))
     return [any(inputs)] * count
@@ -109,10 +109,6 @@ def _unstacked(flags: list[bool], outside: list[Any], inside: list[Any]) -> list
     """The flags of a scan's constants and carry, which have no axis of steps."""
     rows = zip(flags, outside, inside, strict=True)
     return [flag for flag, a, b in rows if a.aval.ndim == b.aval.ndim]
-
-
-def _opened(program: Any) -> Any:
-    return program if hasattr(program, "invars") else program.jaxpr
 
 
 def _inner_programs(equation: Any) -> Iterator[Any]:
