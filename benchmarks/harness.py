@@ -9,6 +9,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+import rotjax as rj
+
+rj.configure(cache=False)
+
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 

@@ -89,7 +89,6 @@ CASES = {
 
 def measure(name):
     """In this process: the seconds of each kind of call, and of the first that went to XLA."""
-    rj.configure(cache=False)
     jax.config.update("jax_enable_x64", True)
     jnp.zeros(1).block_until_ready()
     make, function = CASES[name]
