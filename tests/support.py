@@ -23,6 +23,12 @@ each_dtype = pytest.mark.parametrize("dtype", DTYPES)
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 
+def sweep(name, values, quick):
+    """Parametrize over `values`, of which only the `quick` ones are not left to the slow run."""
+    marked = [pytest.param(x, marks=() if x in quick else pytest.mark.slow) for x in values]
+    return pytest.mark.parametrize(name, marked)
+
+
 def convert(rotation, kind):
     """A rotation as the type named in KINDS."""
     cls, options = KINDS[kind]

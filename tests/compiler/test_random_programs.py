@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from support import sweep
 
 from rotjax._compiler import chunks, unroll
 from rotjax._compiler.scalar_graph import exactly
@@ -111,12 +112,7 @@ def lenient_promotion():
         yield
 
 
-def seeds(quick, all):
-    slow = [pytest.param(seed, marks=pytest.mark.slow) for seed in range(quick, all)]
-    return pytest.mark.parametrize("seed", [*range(quick), *slow])
-
-
-@seeds(2, 12)
+@sweep("seed", range(12), quick=[0, 1])
 def test_values_and_dtypes(seed):
     program = functools.partial(exactly, random_program, seed)
     args = arguments(seed, [np.float64, np.float32][seed % 2])
@@ -134,7 +130,7 @@ def test_a_mask_drops_a_nan_only_where_plain_jax_does():
     assert_same([x[0] for x in ours], jax.jit(products)(*(x[0] for x in args)))
 
 
-@seeds(1, 5)
+@sweep("seed", range(5), quick=[0])
 def test_derivatives(seed):
     program = functools.partial(exactly, random_program, 100 + seed)
 

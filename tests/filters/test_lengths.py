@@ -4,7 +4,7 @@ import flight as case
 import jax
 import numpy as np
 import pytest
-from support import assert_close, compilations
+from support import assert_close, compilations, sweep
 
 import rotjax as rj
 
@@ -26,9 +26,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [*list(CALLS)[:-1], pytest.param("fit_noise", marks=pytest.mark.slow)]
-)
+@sweep("name", CALLS, quick=["run", "smooth", "integrate_gyro"])
 def test_a_new_length_compiles_nothing(name):
     CALLS[name](*recording(40))
     others = [recording(rows) for rows in (1, 53, 4100)]

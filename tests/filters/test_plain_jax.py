@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental import checkify
-from support import KINDS, assert_close, convert
+from support import KINDS, assert_close, convert, sweep
 
 import rotjax as rj
 
@@ -183,10 +183,7 @@ def test_an_infinite_reading_is_refused_or_under_jit_missing():
     assert_close(jax.jit(lambda z: run(reading=z).mean)(reading), expected)
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [k if k == "EulerAngles" else pytest.param(k, marks=pytest.mark.slow) for k in KINDS],
-)
+@sweep("kind", KINDS, quick=["EulerAngles"])
 def test_a_state_of_any_type_works_at_gimbal_lock(kind):
     start = rj.EulerAngles([0.0, np.pi / 2, 0.0], "ZYX")
     start, truth = (

@@ -1,14 +1,12 @@
 """Values and first and second derivatives, against mpmath and at the hard points."""
 
-import itertools
-
 import exact
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation as Scipy
-from support import DTYPES, assert_close, convert, each_dtype, each_kind
+from support import DTYPES, KINDS, assert_close, convert, each_dtype, sweep
 
 import rotjax as rj
 
@@ -27,7 +25,7 @@ def vectors(angles):
     return axes * (np.array(angles) / np.linalg.norm(axes, axis=1))[:, None]
 
 
-@each_dtype
+@sweep("dtype", DTYPES, quick=[np.float32])
 @pytest.mark.parametrize("name", KERNELS)
 def test_within_16_epsilons_to_second_order(name, dtype):
     points = vectors(ANGLES if name == "log" else [*ANGLES, 3.16, 3.17, 4.0])
@@ -66,7 +64,8 @@ def test_exp_then_apply_at_zero(dtype, mode):
     assert_close(jacobian, [[0, 3, 1], [-3, 0, 2], [-1, -2, 0]], 1)
 
 
-@pytest.mark.parametrize(("outer", "inner"), list(itertools.product(MODES, MODES)))
+@sweep("outer", MODES, quick=[jax.jacfwd])
+@pytest.mark.parametrize("inner", MODES)
 def test_hessians_at_zero(outer, inner):
     def entry_and_squared_angle(v):
         return jnp.stack([rj.exp(v).as_matrix()[0, 0], rj.exp(v).angle() ** 2])
@@ -101,7 +100,7 @@ HARD_POINTS = np.array(
 )
 
 
-@each_kind
+@sweep("kind", KINDS, quick=["Quaternion", "MRP"])
 def test_a_round_trip_has_the_derivatives_of_the_identity(kind):
     def round_trip(delta, q):
         start = rj.Quaternion(q)
@@ -115,7 +114,7 @@ def test_a_round_trip_has_the_derivatives_of_the_identity(kind):
     assert_close(second, 0, 1e4)  # Gibbs vectors of length 100 have large second derivatives
 
 
-@each_dtype
+@sweep("dtype", DTYPES, quick=[np.float32])
 def test_valid_input_never_trips_debug_nans(dtype):
     def everything(q):
         r = rj.Rotation.from_wxyz(q)

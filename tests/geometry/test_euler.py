@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation as Scipy
-from support import assert_close, each_dtype
+from support import assert_close, each_dtype, sweep
 
 import rotjax as rj
 
@@ -24,7 +24,7 @@ def angles_for(seq):
     return np.stack([first, middle, last], axis=1)
 
 
-@pytest.mark.parametrize("seq", SEQUENCES)
+@sweep("seq", SEQUENCES, quick=["ZYX", "ZXZ", "xyz", "yxy"])
 def test_matches_scipy_and_the_rate_matrix_identity(seq):
     v = np.array([0.3, -1.2, 0.5])
 

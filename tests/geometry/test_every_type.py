@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import KINDS, assert_close, each_dtype, each_kind, sample
+from support import KINDS, assert_close, each_dtype, each_kind, sample, sweep
 
 import rotjax as rj
 
@@ -59,7 +59,7 @@ def test_every_format_round_trips(kind, dtype):
 
 @each_kind
 @each_dtype
-@pytest.mark.parametrize("autodiff", [jax.jacfwd, jax.jacrev])
+@sweep("autodiff", [jax.jacfwd, jax.jacrev], quick=[jax.jacfwd])
 def test_rate_matrix_identity(kind, dtype, autodiff):
     r, _ = sample(5, (), dtype, kind)
     v = np.array([0.3, -1.2, 0.5], dtype)
