@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rotjax._numerics import quaternion
 from rotjax._numerics.checks import as_float, float_dtype
 from rotjax._numerics.linear import product
 from rotjax.calculus.autodiff import call_at, in_chart
-from rotjax.calculus.tangent import flatten, is_group, map_elements, unflatten, zero_tangent
-from rotjax.checker import differences
-from rotjax.checker.probe import as_arrays, coarsest_eps
-from rotjax.geometry.pose import Pose
-from rotjax.geometry.rotation import Rotation
+from rotjax.calculus.tangent import flatten, is_group, unflatten, zero_tangent
+from rotjax.checker import branches, differences
+from rotjax.checker.differences import finite_size
+from rotjax.checker.hard_points import hard_points
+from rotjax.checker.probe import quietly
+from rotjax.checker.spaces.leaves import coarsest_eps
+from rotjax.checker.spaces.trees import Reader, is_numbers
 
 _DIRECTIONS = 6  # a larger argument is probed along this many random directions
-_RANDOM_POINTS = 8
+_SECOND = "second derivative"
 
 
 class Finding(NamedTuple):
@@ -42,6 +43,8 @@ class AuditReport:
     findings: tuple[Finding, ...]
     points: int
     """How many points were tried."""
+    branches: tuple[str, ...] = ()
+    """The points at which a branch of f disagrees with its surroundings."""
 
     @property
     def ok(self) -> bool:
@@ -57,47 +60,136 @@ class AuditReport:
         places: dict[str, list[str]] = {}
         for where, quantity, problem, _ in self.findings:
             places.setdefault(f"The {quantity} is {problem}", []).append(where)
-        return "\n".join(f"{fault} at: {', '.join(names)}." for fault, names in places.items())
+        lines = [f"{fault} at: {', '.join(names)}." for fault, names in places.items()]
+        if self.branches:
+            lines.append(
+                f"At {', '.join(self.branches)}, f disagrees with its own surroundings. Look for a "
+                "special case that is not the limit of the general formula to second order, or a "
+                "formula that cancels."
+            )
+        return "\n".join(lines)
 
 
 def audit_derivatives(f: Callable[[Any], Any], like: Any) -> AuditReport:
     """Compare f's first and second derivatives with finite differences at hard and random points.
 
+    At each point the value, slope and curvature must also be the limits of those around it, which
+    finds a wrong special case however narrow. At a kink or a jump any finite derivative passes.
+
     `like`, any pytree of rotations, poses and arrays, gives the types, shapes and dtypes of f's
     argument, and is tried too. Arrays (..., 3), (..., 4) and (..., 3, 3) are filled as rotation
-    vectors, quaternions and rotation matrices. At a kink or a jump any finite derivative passes.
-    f must work under `jit`.
+    vectors, quaternions and rotation matrices. f must work under `jit`; for other code, give its
+    Jacobian to `check_jacobian(..., sweep=True)`.
     """
-    like = as_arrays(like, float_dtype(*jax.tree.leaves(like)))
-    like = map_elements(lambda x: x if is_group(x) else as_float("like", x), like)
-    dtype = float_dtype(*jax.tree.leaves(like))
-    eps = coarsest_eps(like, jax.eval_shape(f, like))
-    size = sum(leaf.size for leaf in jax.tree.leaves(zero_tangent(like)))
-    rng = np.random.default_rng(0)
-    axes = np.eye(size) if size <= _DIRECTIONS else rng.normal(size=(size, _DIRECTIONS)) / 2
-    count = axes.shape[1]
+    like = _as_floats(like)
+    sampler = _Sampler(f, like)
+    tree = Reader("like", "body", False, as_pytrees=True).tree(like, "like")
+    findings, branching, count = [], [], 0
+    with quietly():
+        for name, values, exact in hard_points(tree):
+            point = tree.replaced(values)
+            samples = sampler.at(point)
+            faults = list(sampler.faults(samples))
+            if quantity := sampler.branch(point, samples, exact):
+                faults = faults or [(quantity, "wrong")]
+                branching.append(name)
+            findings += [Finding(name, *fault, point) for fault in faults]
+            count += 1
+    return AuditReport(tuple(findings), count, tuple(branching))
 
-    def value(offset: jax.Array, point: Any) -> jax.Array:
-        step = unflatten(product(jnp.asarray(axes, dtype), offset), zero_tangent(point))
-        return flatten(in_chart(call_at(f, point, step), f(point), "body"), dtype)
 
-    quantities = _quantities(value, np.zeros(count, dtype), like)
-    steps = differences.ladder(1, 1, eps)
-    moves = (steps[:, None, None] * np.eye(count)).reshape(-1, count)
-    offsets = np.concatenate([np.zeros((1, count)), moves, -moves]).astype(dtype)
-    sweep = jax.jit(jax.vmap(lambda *args: [g(*args) for g in quantities.values()], (0, None)))
+def _as_floats(tree: Any) -> Any:
+    dtype = float_dtype(*jax.tree.leaves(tree))
 
-    points = {"the given point": like}
-    for name, wxyz in _hard_rotations(rng):
-        point = _filled(like, wxyz.astype(dtype))
-        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(point)):
-            points[name] = point  # a Gibbs vector, for one, has no half turn
-    findings = []
-    with jax.debug_nans(False), jax.debug_infs(False):
-        for name, point in points.items():
-            samples = dict(zip(quantities, jax.device_get(sweep(offsets, point)), strict=True))
-            findings += [Finding(name, *fault, point) for fault in _faults(samples, steps, eps)]
-    return AuditReport(tuple(findings), len(points))
+    def convert(node: Any) -> Any:
+        typed = getattr(node, "dtype", np.dtype(int)).kind == "f"
+        return node if is_group(node) else as_float("like", node, (), None if typed else dtype)
+
+    return jax.tree.map(convert, tree, is_leaf=lambda x: is_group(x) or is_numbers(x, (list,)))
+
+
+class _Sampler:
+    """f's value and derivatives at fixed offsets from any point, compiled once."""
+
+    def __init__(self, f: Callable[[Any], Any], like: Any) -> None:
+        self.dtype = dtype = float_dtype(*jax.tree.leaves(like))
+        try:
+            self.eps = coarsest_eps(like, jax.eval_shape(f, like))
+        except jax.errors.JAXTypeError as error:
+            error.add_note(
+                "audit_derivatives needs an f that works under jit. For other code, give its "
+                "Jacobian to check_jacobian(f, claimed, x, sweep=True)."
+            )
+            raise
+        size = sum(leaf.size for leaf in jax.tree.leaves(zero_tangent(like)))
+        rng = np.random.default_rng(0)
+        axes = np.eye(size) if size <= _DIRECTIONS else rng.normal(size=(size, _DIRECTIONS)) / 2
+        count = axes.shape[1]
+
+        def value(offset: jax.Array, point: Any) -> jax.Array:
+            step = unflatten(product(jnp.asarray(axes, dtype), offset), zero_tangent(point))
+            return flatten(in_chart(call_at(f, point, step), f(point), "body"), dtype)
+
+        self.quantities = _quantities(value, np.zeros(count, dtype), like)
+        functions = self.quantities.values()
+        self._evaluate = jax.jit(jax.vmap(lambda *args: [g(*args) for g in functions], (0, None)))
+        self.steps = differences.ladder(1, 1, self.eps)
+        moves = (self.steps[:, None, None] * np.eye(count)).reshape(-1, count)
+        self.rays = branches.rays(count, self.eps)
+        self._on_axes = 1 + 2 * len(moves)
+        self._offsets = np.vstack([np.zeros(count), moves, -moves, self.rays.reshape(-1, count)])
+
+    def at(self, point: Any, offsets: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Each quantity at the centre, along the axes and along the rays; or at other offsets."""
+        padded = self._offsets if offsets is None else np.resize(offsets, self._offsets.shape)
+        samples = self._evaluate(padded.astype(self.dtype), point)
+        count = len(padded if offsets is None else offsets)
+        return {
+            n: np.asarray(x, float)[:count] for n, x in zip(self.quantities, samples, strict=True)
+        }
+
+    def faults(self, samples: dict[str, np.ndarray]) -> Iterator[tuple[str, str]]:
+        """What is not finite at the centre, or is not the slope of the quantity before it."""
+        values, gradients, *_ = (sample[: self._on_axes] for sample in samples.values())
+        sound = True
+        for name, sample in samples.items():
+            if name == _SECOND and not sound:
+                return  # it would only repeat the first derivative's fault
+            if not np.isfinite(sample[0]).all():
+                yield name, "NaN or infinite"
+                if name == "value":
+                    return
+                sound = False
+            elif name != "value" and self._differs(
+                sample[0], gradients if name == _SECOND else values
+            ):
+                yield name, "wrong"
+                sound = False
+
+    def branch(self, point: Any, samples: dict[str, np.ndarray], exact: bool) -> str | None:
+        """The first quantity that disagrees with its surroundings, if any."""
+        names = [*list(samples)[:2], *([_SECOND] if _SECOND in samples else [])]
+        around = [samples[n][self._on_axes :] for n in names]
+        order = branches.first_mismatch(
+            [samples[name][0] for name in names],
+            [x.reshape(*self.rays.shape[:-1], *x.shape[1:]) for x in around],
+            self.rays,
+            lambda order, offsets: self.at(point, offsets)[names[order]],
+            self.eps,
+            exact,
+        )
+        return None if order is None else names[order]
+
+    def _differs(self, derivative: np.ndarray, samples: np.ndarray) -> bool:
+        steps, eps, centre = self.steps, self.eps, samples[0][..., None]
+        sides = samples[1:].reshape(2, len(steps), -1, *samples.shape[1:])
+        ahead, behind = np.moveaxis(sides, 2, -1)
+        moves = finite_size(samples - samples[:1]).max(0)[..., None]
+        magnitude = np.abs(centre) + finite_size(derivative).max(-1, keepdims=True)
+        slopes = differences.extrapolate(centre, ahead, behind, steps, eps, magnitude, moves)
+        margin = eps**0.4 * np.abs(derivative) + eps**0.6 * moves.max()
+        outer, inner = (x.covers(derivative, x.error + margin) for x in (slopes.best, slopes.fine))
+        return not (outer | inner).all()
 
 
 def _quantities(value: Callable, *example: Any) -> dict[str, Callable]:
@@ -119,72 +211,4 @@ def _quantities(value: Callable, *example: Any) -> dict[str, Callable]:
         raise errors[0]
     gradient = next(iter(first.values()))
     second = next(filter(works, (jax.jacfwd(gradient), jax.jacrev(gradient))), None)
-    return {"value": value, **first, **({"second derivative": second} if second else {})}
-
-
-def _faults(
-    samples: dict[str, np.ndarray], steps: np.ndarray, eps: float
-) -> Iterator[tuple[str, str]]:
-    """What is amiss at one point, from every quantity's samples at the centre, ahead and behind."""
-    values, gradients, *_ = (np.asarray(sample, float) for sample in samples.values())
-    sound = True
-    for name, sample in samples.items():
-        second = name == "second derivative"
-        if second and not sound:
-            return  # it would only repeat the first derivative's fault
-        if not np.isfinite(sample[0]).all():
-            yield name, "NaN or infinite"
-            if name == "value":
-                return
-            sound = False
-        elif name != "value" and _differs(sample[0], gradients if second else values, steps, eps):
-            yield name, "wrong"
-            sound = False
-
-
-def _differs(derivative: np.ndarray, samples: np.ndarray, steps: np.ndarray, eps: float) -> bool:
-    ahead, behind = np.moveaxis(samples[1:].reshape(2, len(steps), -1, *samples.shape[1:]), 2, -1)
-    estimate = differences.extrapolate(samples[0][..., None], ahead, behind, steps, eps)
-    scale = np.abs(np.nan_to_num(samples - samples[:1], posinf=0, neginf=0)).max()
-    allowed = 2 * estimate.error + eps**0.4 * np.abs(estimate.value) + eps**0.6 * scale
-    return bool((np.abs(derivative - estimate.value) > allowed).any())
-
-
-def _hard_rotations(rng: np.random.Generator) -> Iterator[tuple[str, np.ndarray]]:
-    oblique = np.array([2, -3, 6]) / 7
-
-    def turn(angle: float, axis: np.ndarray) -> np.ndarray:
-        return np.array([np.cos(angle / 2), *np.sin(angle / 2) * axis])
-
-    yield "identity (zero)", turn(0, oblique)
-    yield "negated identity", -turn(0, oblique)
-    for angle in (1e-12, 1e-8, 1e-6, 1e-4, 1e-2):
-        yield f"tiny angle {angle:g}", turn(angle, oblique)
-    for gap in (1e-2, 1e-4):
-        yield f"{gap:g} short of a half turn", turn(np.pi - gap, oblique)
-    yield "oblique half turn", np.array([0, *oblique])
-    for name, axis in zip("xyz", np.eye(3), strict=True):
-        yield f"half turn about {name}", np.array([0, *axis])
-        for sign in (1, -1):
-            yield f"gimbal lock ({90 * sign}° about {name})", turn(sign * np.pi / 2, axis)
-    for i, wxyz in enumerate(rng.normal(size=(_RANDOM_POINTS, 4))):
-        yield f"random point {i}", wxyz / np.linalg.norm(wxyz)
-
-
-@jax.jit
-def _filled(like: Any, wxyz: jax.Array) -> Any:
-    """A tree like `like` that holds one rotation everywhere, in whatever form fits."""
-
-    def fill(element: Any) -> Any:
-        q = wxyz.astype(element.dtype)
-        if isinstance(element, Pose):
-            return Pose(fill(element.rotation), element.translation)
-        if isinstance(element, Rotation):
-            return element._like(q).broadcast_to(element.shape)
-        for form in (quaternion.to_matrix(q), q):
-            if element.shape[-form.ndim :] == form.shape:
-                return jnp.broadcast_to(form, element.shape)
-        vector = quaternion.log(q)
-        return jnp.resize(vector if element.size > 1 else vector.sum(), element.shape)
-
-    return map_elements(fill, like)
+    return {"value": value, **first, **({_SECOND: second} if second else {})}

@@ -1,190 +1,189 @@
 """A user's function seen as a map from one flat step to one flat value, for checking."""
 
+import contextlib
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable
+import inspect
+import numbers
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from rotjax._numerics.checks import float_dtype
-from rotjax.calculus.autodiff import bind_others, in_chart
-from rotjax.calculus.stand_in import call_with_stand_ins, with_stand_ins
-from rotjax.calculus.tangent import (
-    flatten,
-    is_group,
-    map_elements,
-    retract,
-    unflatten,
-    zero_tangent,
-)
-from rotjax.checker import differences
-
-_retract = jax.jit(retract, static_argnums=2)  # a check takes hundreds of steps
+from rotjax.calculus.stand_in import call_with_stand_ins
+from rotjax.checker import closures
+from rotjax.checker.spaces.leaves import ArrayLeaf
+from rotjax.checker.spaces.trees import Reader, Tree
 
 
-def as_arrays(tree: Any, dtype: Any = np.float64) -> Any:
-    """A tree with float arrays for its numbers and lists of numbers. NumPy stays NumPy."""
-
-    def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(
-            isinstance(x, int | float | np.number) or is_numbers(x) for x in node
-        )
-
-    def convert(node: Any) -> Any:
-        return (
-            node if getattr(node, "dtype", np.dtype(int)).kind == "f" else np.asarray(node, dtype)
-        )
-
-    return jax.tree.map(convert, tree, is_leaf=lambda node: is_group(node) or is_numbers(node))
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Away from the user's own point, NaN and complaints about the domain are to be expected."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        with jax.debug_nans(False), jax.debug_infs(False):
+            yield
 
 
-def coarsest_eps(*trees: Any) -> float:
-    """The largest machine epsilon among the float arrays of some trees."""
-    dtypes = [getattr(leaf, "dtype", np.dtype(float)) for leaf in jax.tree.leaves(trees)]
-    floats: list[Any] = [dtype if dtype.kind == "f" else float for dtype in dtypes]
-    return max(float(np.finfo(dtype).eps) for dtype in floats)
+def call(function: Callable[..., Any], args: Any) -> Any:
+    """`function(*args)` on copies of NumPy arguments, since NumPy code may write into them."""
+    return function(*map(_copied, args))
 
 
-def on_host(tree: Any) -> np.ndarray:
-    """The entries of a tree as one float64 vector."""
-    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])
+def _copied(value: Any) -> Any:
+    return value.copy(order="K") if type(value) is np.ndarray else value
 
 
 @dataclasses.dataclass(frozen=True)
 class Probe:
-    """f near its arguments. One argument moves in `wrt`; rotations come out in `frame`."""
+    """f near its arguments. Those of `argnum` move in `wrt`; rotations come out in `frame`."""
 
     f: Callable[..., Any]
     args: tuple
-    argnum: int
+    argnum: Any
     wrt: str
     frame: str
+    arg_as: Any = None
+    result_as: Any = None
+    rotation_first: bool = False
+    as_pytrees: bool = False
+    """Whether other libraries' pytrees count as the arrays inside them."""
 
     @functools.cached_property
-    def point(self) -> Any:
-        """The argument that moves."""
-        typed = [x for x in jax.tree.leaves(self.args) if hasattr(x, "dtype")]
-        dtype = float_dtype(*typed) if any(x.dtype.kind == "f" for x in typed) else np.float64
-        return as_arrays(bind_others(self.f, self.args, self.argnum)[1], dtype)
-
-    @functools.cached_property
-    def origin(self) -> Any:
-        """f's result at the point."""
-        return as_arrays(self._call(self.point))
-
-    @functools.cached_property
-    def coordinates(self) -> Any:
-        """A tree like a step, holding the present value of each entry that is simply added to."""
-
-        def entries(element: Any) -> Any:
-            if is_group(element) and self.wrt != "params":
-                return np.zeros((*element.shape, element.tangent_size), element.dtype)
-            return jax.tree.map(np.asarray, element)
-
-        return map_elements(entries, self.point)
+    def positions(self) -> list[int]:
+        """Of the arguments that move."""
+        chosen = list(self.argnum) if self._several else [self.argnum]
+        if not chosen or not all(isinstance(i, numbers.Integral) for i in chosen):
+            raise TypeError(f"argnum must be an integer or a tuple of them, got {self.argnum!r}")
+        count = len(self.args)
+        if not all(-count <= i < count for i in chosen):
+            raise TypeError(f"argument {self.argnum} was chosen, but f got {count} by position")
+        if len({i % count for i in chosen}) < len(chosen):
+            raise ValueError(f"argnum names an argument twice: {self.argnum}")
+        return [i % count for i in chosen]
 
     @property
+    def _several(self) -> bool:
+        return isinstance(self.argnum, tuple | list)
+
+    @functools.cached_property
+    def _names(self) -> list[str]:
+        try:
+            parameters = list(inspect.signature(self.f).parameters.values())
+        except (TypeError, ValueError):  # compiled functions have no signature
+            parameters = []
+        names = [p.name for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD]
+        return [names[i] if i < len(names) else f"args[{i}]" for i in range(len(self.args))]
+
+    @functools.cached_property
+    def inputs(self) -> Tree:
+        """The arguments that move, as a tuple."""
+        dtypes = [getattr(x, "dtype", None) for x in jax.tree.leaves(self.args)]
+        floats = [dtype for dtype in dtypes if getattr(dtype, "kind", None) == "f"]
+        dtype = np.result_type(*floats or [float])
+        tree = Reader("arg_as", self.wrt, self.rotation_first, self.as_pytrees, dtype).joined(
+            [self.args[i] for i in self.positions],
+            [self._names[i] for i in self.positions],
+            self.arg_as if self._several else [self.arg_as],
+        )
+        return (
+            tree.without_root(self._names[self.positions[0]]) if len(self.positions) == 1 else tree
+        )
+
+    @functools.cached_property
+    def _constants(self) -> dict[str, Any]:
+        return closures.constants(self.f)
+
+    @functools.cached_property
+    def fixed(self) -> Tree:
+        """The other arguments and then f's constants, as a tuple. They may hold anything."""
+        others = [i for i in range(len(self.args)) if i not in self.positions]
+        return Reader("arg_as", "body", self.rotation_first, dtype=None).joined(
+            [*(self.args[i] for i in others), *self._constants.values()],
+            [*(self._names[i] for i in others), *self._constants],
+            None,
+        )
+
+    @functools.cached_property
+    def outputs(self) -> Tree:
+        """f's result at the point."""
+        reader = Reader("result_as", self.frame, self.rotation_first, self.as_pytrees)
+        return reader.tree(self._call(self.rest), "result", self.result_as).without_root("result")
+
+    @functools.cached_property
+    def rest(self) -> list[Any]:
+        """The leaves after a step of zero, which may normalise them as every other step does."""
+        return [leaf.retract(np.zeros(leaf.size)) for leaf in self.inputs.leaves]
+
+    @functools.cached_property
     def eps(self) -> float:
         """The precision of f and its argument."""
-        return coarsest_eps(self.point, self.origin)
-
-    @property
-    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Those of the result's and the step's arrays; of their joined entries, if several."""
-        result = map_elements(lambda y: zero_tangent(y) if is_group(y) else y, self.origin)
-        rows, columns = (
-            leaves[0].shape if len(leaves) == 1 else (sum(leaf.size for leaf in leaves),)
-            for leaves in map(jax.tree.leaves, (result, self.coordinates))
-        )
-        return rows, columns
+        return max(leaf.eps for leaf in self.inputs.leaves + self.outputs.leaves)
 
     def but(self, **changes: Any) -> "Probe":
         """The same probe with some fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def at(self, point: Any) -> "Probe":
-        """The same probe at another value of the argument that moves."""
-        args = list(self.args)
-        args[self.argnum] = point
-        return self.but(args=tuple(args))
+    def at(self, moving: dict[int, Any], fixed: dict[int, Any] | None = None) -> "Probe":
+        """The same probe with other values for some leaves of `inputs` and of `fixed`."""
+        if not fixed:
+            return self.but(args=self.arguments(self.inputs.replaced(moving)))
+        others, count = self.fixed.replaced(fixed), len(self.args) - len(self.positions)
+        f = closures.with_constants(self.f, dict(zip(self._constants, others[count:], strict=True)))
+        return self.but(f=f, args=self.arguments(self.inputs.replaced(moving), others))
 
-    def _call(self, point: Any) -> Any:
-        return bind_others(self.f, self.args, self.argnum)[0](point)
+    def arguments(self, moving: tuple, others: tuple | None = None) -> tuple:
+        """All of f's arguments, from those that move and, if given, the others."""
+        chosen, rest = dict(zip(self.positions, moving, strict=True)), iter(others or ())
+        return tuple(
+            chosen[i] if i in chosen else next(rest, arg) for i, arg in enumerate(self.args)
+        )
 
-    def _moved(self, point: Any, step: Any) -> Any:
-        def move(element: Any, change: Any) -> Any:
-            if is_group(element) and self.wrt != "params":
-                return _retract(element, change, self.wrt)
-            return jax.tree.map(lambda x, dx: x + dx, element, change)
+    def _call(self, values: list[Any]) -> Any:
+        return call(self.f, self.arguments(self.inputs.rebuild(map(_copied, values))))
 
-        return map_elements(move, point, unflatten(step, self.coordinates))
+    def _coordinates(self, result: Any) -> list[Any]:
+        pairs = zip(self.outputs.leaves, self.outputs.pick(result), strict=True)
+        return [leaf.local(value) for leaf, value in pairs]
 
-    def value(self, step: np.ndarray) -> np.ndarray:
-        """f's flat result after a flat step, with no tracing."""
-        result = as_arrays(self._call(self._moved(self.point, step)))
-        return on_host(in_chart(result, self.origin, self.frame))
+    def _value(self, values: list[Any]) -> np.ndarray:
+        return np.concatenate([np.asarray(x, float) for x in self._coordinates(self._call(values))])
+
+    def centre(self) -> np.ndarray:
+        """f's flat result at the point."""
+        return self._value(self.rest)
 
     def traced_value(self, step: jax.Array) -> jax.Array:
-        """`value`, for JAX to differentiate."""
-        point = self.point if self.wrt == "params" else with_stand_ins(self.point)
-        result = call_with_stand_ins(self._call, self._moved(point, step))
-        return flatten(in_chart(result, self.origin, self.frame), step.dtype)
+        """f's flat result after a flat step, for JAX to differentiate."""
+        pairs = zip(self.inputs.leaves, self.inputs.spans, strict=True)
+        result = call_with_stand_ins(self._call, [leaf.retract(step[span]) for leaf, span in pairs])
+        return jnp.concatenate([jnp.asarray(x, step.dtype) for x in self._coordinates(result)])
 
     def lengths(self) -> np.ndarray:
         """For each entry of a step, the least and greatest length on which f may vary: (n, 2)."""
-
-        def span(values: np.ndarray) -> np.ndarray:
-            sizes = np.abs(values, dtype=float).ravel()
-            largest = np.nan_to_num(sizes).max(initial=0)
+        spans = []
+        for leaf in self.inputs.leaves:
+            sizes = leaf.magnitudes()
+            largest = np.nan_to_num(sizes, posinf=0).max(initial=0)
             own = np.where(sizes > self.eps**0.5 * largest, sizes, largest or 1)
-            return np.stack([np.minimum(own, 1), np.full_like(own, max(largest, 1))], -1)
+            top = np.full_like(own, largest) if isinstance(leaf, ArrayLeaf) else sizes
+            spans.append(np.stack([np.fmin(own, 1), np.fmax(top, 1)], -1))
+        return np.concatenate(spans)
 
-        return np.concatenate([span(leaf) for leaf in jax.tree.leaves(self.coordinates)])
+    def value_after(self, step: np.ndarray, start: "Probe | None" = None) -> np.ndarray:
+        """f's flat result after a flat step from this point or another: NaN outside its domain."""
+        start = start or self
+        parts = zip(start.inputs.leaves, start.inputs.spans, start.rest, strict=True)
+        try:
+            return self._value([x.retract(step[s]) if step[s].any() else at for x, s, at in parts])
+        except Exception:  # each library refuses in its own way
+            return np.full(self.outputs.size, np.nan)
 
     def sample(self, column: int, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """f's results ahead and behind along one entry: NaN where a step leaves its domain."""
-        direction = np.zeros(on_host(self.coordinates).size)
-        direction[column] = 1
-
-        def attempt(step: float) -> np.ndarray:
-            try:
-                with np.errstate(all="ignore"):
-                    return self.value(step * direction)
-            except (ArithmeticError, ValueError):
-                return np.full(self.shapes[0], np.nan).ravel()
-
-        return np.array([attempt(h) for h in steps]), np.array([attempt(-h) for h in steps])
-
-    def by_differences(self) -> differences.Estimate:
-        """The Jacobian (m, n) with its error bars."""
-        lengths = self.lengths()
-        centre, columns = self.value(np.zeros(len(lengths))), []
-        for column, (smallest, largest) in enumerate(lengths):
-            steps = differences.ladder(smallest, largest, self.eps)
-            samples = self.sample(column, steps)
-            columns.append(differences.extrapolate(centre, *samples, steps, self.eps))
-        return differences.Estimate(*(np.stack(field, -1) for field in zip(*columns, strict=True)))
-
-    def by_autodiff(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The Jacobian (m, n) and how far rounding moves it, or None if JAX cannot trace f."""
-        values = on_host(self.coordinates)
-        # Moving the argument by a few roundings shows which digits of each entry mean anything.
-        nudges = np.random.default_rng(0).normal(size=(3, len(values))) * (4 * self.eps)
-        nudges *= np.maximum(np.abs(values), self.lengths()[:, 0])
-        dtype = float_dtype(*jax.tree.leaves(self.point))
-        steps = np.concatenate([np.zeros_like(nudges[:1]), nudges]).astype(dtype)
-
-        def looped(function: Callable) -> Callable:  # for an f that branches on values
-            return lambda steps: [function(step) for step in steps]
-
-        for mode, each in itertools.product((jax.jacrev, jax.jacfwd), (jax.vmap, looped)):
-            try:
-                exact, *nearby = np.asarray(each(mode(self.traced_value))(steps), float)
-            except Exception:  # untraceable code fails in ways of its own
-                continue
-            with np.errstate(invalid="ignore"):
-                return exact, 4 * np.abs(np.array(nearby) - exact).max(0)
-        return None
+        """f's results ahead and behind along one entry."""
+        moves = steps[:, None] * (np.arange(self.inputs.size) == column)
+        ahead, behind = (np.array([self.value_after(x) for x in side]) for side in (moves, -moves))
+        return ahead, behind

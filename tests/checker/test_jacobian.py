@@ -5,15 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation as Scipy
-from support import KINDS, each_dtype, sample
+from support import DTYPES, KINDS, each_dtype, sample
+from textbook import hat, right_inv
+from textbook import right as exp_jacobian
 
 import rotjax as rj
 
 V = np.array([0.7, -1.3, 2.1])
-
-
-def hat(v):
-    return np.cross(np.eye(3), np.asarray(v, float))
 
 
 def matrix(r):
@@ -22,13 +20,6 @@ def matrix(r):
 
 def rates(r, frame="body"):
     return np.asarray(r.rate_matrix(frame), float)
-
-
-def exp_jacobian(v):
-    """The right Jacobian, by the textbook formula."""
-    angle, cross = np.linalg.norm(v), hat(v)
-    terms = (np.cos(angle) - 1) / angle**2, (angle - np.sin(angle)) / angle**3
-    return np.eye(3) + terms[0] * cross + terms[1] * cross @ cross
 
 
 def apply(r, v):
@@ -49,7 +40,7 @@ def corpus(kind, dtype, seed):
     yield lambda r, v: np.asarray(r.as_dcm()) @ v, (r, v), {"wrt": "params"}, seen @ s, wrong
     if kind == "Quaternion":
         other = sample(seed + 50, (), dtype)[0]
-        log = np.linalg.inv(exp_jacobian(Scipy.from_matrix(m).as_rotvec()))
+        log = right_inv(Scipy.from_matrix(m).as_rotvec())
         yield apply, (r, v), {"wrt": "world"}, world, [("frame", body)]
         yield apply, (r, v), {"argnum": 1}, m, [("inverse", m.T)]
         yield apply, (r, other), {}, matrix(other).T, [("frame", np.eye(3))]
@@ -58,27 +49,22 @@ def corpus(kind, dtype, seed):
         yield rj.exp, (v,), {}, exp_jacobian(v), wrong
 
 
-@each_dtype
-def test_seeded_mistakes_are_caught_and_named(dtype):
-    count = 0
-    for seed, kind in enumerate(KINDS):
-        for f, args, options, _, mistakes in corpus(kind, dtype, seed):
-            for code, wrong in mistakes:
-                report = rj.check_jacobian(f, wrong.astype(dtype), *args, **options)
-                assert not report.ok and code in report.diagnosis, (kind, code, report)
-                # Some mistakes are the same matrix: Rᵀ for R, or the left Jacobian for the right.
-                assert set(report.diagnosis) <= {code, "transpose"}, (kind, code, report)
-                count += 1
-    assert count >= 40
-
-
-@each_dtype
-def test_right_jacobians_raise_no_alarm(dtype):
-    cases = [case for seed in range(3) for kind in KINDS for case in corpus(kind, dtype, seed)]
-    assert len(cases) >= 40
-    for f, args, options, right, _ in cases:
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [
+        pytest.param(seed, kind, marks=[] if kind == "Quaternion" else pytest.mark.slow)
+        for seed, kind in enumerate(KINDS)
+    ],
+)
+def test_right_jacobians_pass_and_seeded_mistakes_are_named(seed, kind):
+    dtype = DTYPES[seed % 2]  # each pair of a type and a dtype costs seconds of compiling
+    for f, args, options, right, mistakes in corpus(kind, dtype, seed):
         report = rj.check_jacobian(f, right.astype(dtype), *args, **options)
         assert report.ok and not report.diagnosis and report.autodiff != "disagrees", report
+        for code, wrong in mistakes:
+            report = rj.check_jacobian(f, wrong.astype(dtype), *args, **options)
+            # Some mistakes are the same matrix: Rᵀ for R, or the left Jacobian for the right.
+            assert {code} <= set(report.diagnosis) <= {code, "transpose"}, (code, report)
 
 
 @each_dtype

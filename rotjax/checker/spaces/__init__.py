@@ -1,0 +1,1 @@
+"""The spaces that arguments and results live in, and how to step in each."""
