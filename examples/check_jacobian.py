@@ -24,6 +24,7 @@ def identity(r):
 
 
 def main():
+    rj.configure()
     angles = rj.EulerAngles([0.9, -0.5, 0.4], "ZYX")
     kinds = (rj.Quaternion, rj.RotationMatrix, rj.RotationVector, rj.Gibbs, rj.MRP)
     for r in (angles, *map(angles.to, kinds)):
