@@ -14,6 +14,7 @@ from rotjax.calculus.optimizer import on_manifold
 from rotjax.calculus.tangent import local, retract
 from rotjax.checker.audit import audit_derivatives
 from rotjax.checker.jacobian import assert_jacobian, check_jacobian
+from rotjax.checker.spaces.manifold import Manifold
 from rotjax.filters.attitude import AttitudeFilter
 from rotjax.filters.noise import (
     Gyro,
@@ -102,6 +103,7 @@ __all__ = [
     "ImuTrack",
     "KalmanFilter",
     "LogError",
+    "Manifold",
     "NoiseFit",
     "Pose",
     "Quaternion",

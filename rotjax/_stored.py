@@ -13,7 +13,7 @@ from typing import Any
 from rotjax._numerics.record import register_export
 from rotjax.calculus.optimizer import ManifoldState
 from rotjax.checker.audit import AuditReport, Finding
-from rotjax.checker.jacobian import JacobianReport
+from rotjax.checker.report import Block, JacobianReport
 from rotjax.filters.attitude import _Coasting
 from rotjax.filters.gate import GateMemory
 from rotjax.filters.kalman import Belief
@@ -33,7 +33,7 @@ from rotjax.solvers.least_squares import Solution
 from rotjax.solvers.navigation import GyrocompassFit, MotionFit, RateFit
 
 PRIVATE = (
-    *(ManifoldState, AuditReport, Finding, JacobianReport),
+    *(ManifoldState, AuditReport, Finding, JacobianReport, Block),
     *(Geodetic, InertialMotion, RigidBodyTrack, SimulatedGyro, SimulatedImu),
     *(AttitudeFit, PoseFit, AveragedRotations, Solution, GyrocompassFit, MotionFit, RateFit),
     *(_Coasting, GateMemory, Belief, AttitudeAndBias),
