@@ -43,17 +43,22 @@ def simulate():
     return twists, (ranges.swapaxes(0, 1) + rng.normal(0, RANGE_STD, (RUNS, ROWS, 1)), beacons), end
 
 
+def score(method, twists, ranges, truth):
+    """The final RMS position error in metres, and the mean NEES."""
+    sensors = {"range": rj.Sensor(distance, RANGE_STD)}
+    model = rj.KalmanFilter(motion, ODOMETRY_DENSITY, sensors, method=method)
+    start = jax.vmap(model.init, (0, None))(rj.Pose.identity((RUNS,)), START_STD)
+    final = model.run(start, twists, {"range": ranges}, DT).final
+    error = np.asarray(final.mean.local(truth))
+    nees = np.einsum("ri,rij,rj->r", error, np.linalg.inv(final.covariance), error)
+    return np.sqrt(np.mean(np.sum(error[:, :3] ** 2, axis=1))), nees.mean()
+
+
 def main():
-    twists, ranges, truth = simulate()
+    recording = simulate()
     for method in ("extended", "unscented"):
-        sensors = {"range": rj.Sensor(distance, RANGE_STD)}
-        model = rj.KalmanFilter(motion, ODOMETRY_DENSITY, sensors, method=method)
-        start = jax.vmap(model.init, (0, None))(rj.Pose.identity((RUNS,)), START_STD)
-        final = model.run(start, twists, {"range": ranges}, DT).final
-        error = np.asarray(final.mean.local(truth))
-        nees = np.einsum("ri,rij,rj->r", error, np.linalg.inv(final.covariance), error)
-        metres = np.sqrt(np.mean(np.sum(error[:, :3] ** 2, axis=1)))
-        print(f"{method:10} final position {metres:.3f} m RMS, mean NEES {nees.mean():.1f}")
+        metres, nees = score(method, *recording)
+        print(f"{method:10} final position {metres:.3f} m RMS, mean NEES {nees:.1f}")
 
 
 if __name__ == "__main__":

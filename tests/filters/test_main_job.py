@@ -1,15 +1,18 @@
-"""The figures of the two satellite examples."""
+"""The figures that the examples print."""
 
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 
 
 def example(name):
-    return SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "examples" / f"{name}.py"))
+    with mock.patch("rotjax.configure"):  # for which this process is too far along
+        names = runpy.run_path(Path(__file__).parents[2] / "examples" / f"{name}.py")
+    return SimpleNamespace(**names)
 
 
 def test_roll_alone_reaches_the_closed_form_and_leaves_pitch_unknown():
@@ -29,3 +32,11 @@ def test_sentinel_2a(data_dir, trackers, arcseconds):
     rms, bias_error = star_tracker.estimate(data_dir / "sentinel2a", trackers)
     assert rms < arcseconds * star_tracker.ARCSEC
     assert np.abs(bias_error).max() < 0.1 * star_tracker.ARCSEC
+
+
+@pytest.mark.slow
+def test_sigma_points_stay_consistent_where_jacobians_do_not():
+    beacons = example("unscented")
+    extended, unscented = (beacons.score(x, *beacons.simulate()) for x in ("extended", "unscented"))
+    assert unscented[0] < extended[0] / 10
+    assert 5 < unscented[1] < 7 < extended[1]

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 import rotjax as rj
 
 
+@pytest.mark.slow
 def test_gradient_in_noise_mount_and_initial_state_matches_differences():
     data = case.flight()
     data.gyro[30] = data.readings["sun"][0][12] = np.nan
