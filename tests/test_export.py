@@ -84,6 +84,20 @@ def test_an_exported_solver_takes_any_number_of_rows():
     assert_close(exported.call(body, world).attitude[1].as_matrix(), expected)
 
 
+@pytest.mark.slow
+def test_an_exported_filter_takes_any_number_of_streams():
+    mekf = rj.AttitudeFilter(rj.Gyro(1e-3), {})
+
+    def run(start, rate):
+        return mekf.run(mekf.init(start, 0.1, 0.0), rate[:, None].repeat(4, 1), {}, 0.25)
+
+    (r, reference), rates = sample(0, (5,)), np.full((5, 3), 0.2)
+    track = round_trip(run, *open_sizes("b")).call(r, rates)
+    assert_close(
+        track.final.attitude.as_matrix(), (reference * Scipy.from_rotvec(rates)).as_matrix()
+    )
+
+
 def test_every_type_keeps_its_structure():
     old = pickle.loads((stored.FOLDER / "objects.pickle").read_bytes())
     names = [*stored.rotations(), "AttitudeState", "FilterState", "ImuState", "AttitudeFilter"]

@@ -35,7 +35,7 @@ def over_batch(function: Callable[..., T], batch: tuple[int, ...], *args: Any) -
     if not batch:
         return function(*args)
     leaves, structure = jax.tree.flatten(args)
-    axes = [0 if len(leaf) == batch[0] else None for leaf in leaves]
+    axes = [0 if leaf.shape[0] == batch[0] else None for leaf in leaves]
     leaves = [leaf[0] if axis is None else leaf for leaf, axis in zip(leaves, axes, strict=True)]
 
     def one(*leaves: Any) -> T:

@@ -100,7 +100,7 @@ def _parse(name: str, sensor: SensorModel, given: Any, rank: int, dtype: Any) ->
     parts = [_Part(f"{name}[{i}]", *part) for i, part in enumerate(found)]
     if reading.std is not None:
         std = as_float_anywhere(f"the std of {name}", reading.std, (), dtype)
-        return Parsed(parts, std=_Part(f"the std of {name}", std, min(std.ndim, parts[0].rank)))
+        return Parsed(parts, std=_std_part(f"the std of {name}", std, parts[0]))
     if reading.covariance is not None:
         label = f"the covariance of {name}"
         covariance = as_float_anywhere(label, reading.covariance, (-1, -1), dtype)
@@ -108,6 +108,18 @@ def _parse(name: str, sensor: SensorModel, given: Any, rank: int, dtype: Any) ->
     if all(noise is None for noise in sensor._noise()):
         raise ValueError(f"{name} has no noise: give its Sensor a std, or pass a Reading with one")
     return Parsed(parts)
+
+
+def _std_part(name: str, std: Any, measured: _Part) -> _Part:
+    """Shapes alone could not tell rows from entries, so a std's first axes are always rows."""
+    part = _Part(name, std, min(std.ndim, measured.rank))
+    pairs = zip(part.leading[::-1], measured.leading[::-1], strict=False)
+    if any(a != b and 1 not in (a, b) for a, b in pairs):
+        raise ValueError(
+            f"{name} {std.shape} must start with the reading's leading axes {measured.leading}, "
+            "or axes of length 1 in their place; a std for each entry has one axis more"
+        )
+    return part
 
 
 def _common_axes(parts: Rows, state: FilterState, timed: bool) -> tuple[int, ...]:

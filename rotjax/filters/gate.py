@@ -8,6 +8,7 @@ initial uncertainty, and that sensor's gate stays open until one of its readings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,7 +32,9 @@ class GateMemory(NamedTuple):
 
     def including(self, names: Iterable[str]) -> "GateMemory":
         """With a count for each of these sensors."""
-        none: Any = np.zeros(self.initial.shape[:-1], np.int32)
+        # JAX's zeros would compile for each shape, but only they can have a symbolic one.
+        xp = jnp if isinstance(self.initial, jax.core.Tracer) else np
+        none: Any = xp.zeros(self.initial.shape[:-1], np.int32)
         return self._replace(misfits=dict.fromkeys(names, none) | self.misfits)
 
     def widen(self, motion: Motion) -> Motion:

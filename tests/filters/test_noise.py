@@ -157,7 +157,7 @@ def test_the_unscented_attitude_filter_agrees_where_errors_are_small():
         (lambda: Z, "has no noise"),
         (lambda: rj.Reading(Z, 1.0, np.eye(2)), "not both"),
         (lambda: rj.Reading(Z, -STDS), "must not be negative"),
-        (lambda: rj.Reading(Z, STDS[:5]), r"std of readings\['z'\] \(5,\)"),
+        (lambda: rj.Reading(Z, STDS[:5]), r"std of readings\['z'\] \(5, 2\) must start"),
         (lambda: rj.Reading(Z, np.ones((ROWS, 3))), "2 entries"),
         (lambda: rj.Reading(Z, covariance=[[1.0, 2], [2, 1]]), "positive semi-definite"),
         (lambda: rj.Reading(Z, covariance=[[1.0, 0.5], [0, 1]]), "symmetric"),
