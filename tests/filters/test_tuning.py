@@ -28,6 +28,16 @@ def test_gradient_in_noise_mount_and_initial_state_matches_differences():
     assert np.count_nonzero(gradient) == len(gradient)
 
 
+def test_readings_of_a_known_state_give_their_rms_as_the_noise():
+    z = np.random.default_rng(0).normal(0, [0.1, 3.0], (2, 50, 2))
+    model = rj.KalmanFilter(lambda x, u, dt: x, 0.0, {"z": rj.Sensor(lambda x: x, [1.0, 1.0])})
+    state = jax.vmap(model.init, (0, None))(np.zeros((2, 2)), 0.0)
+    fit = rj.fit_noise(model, state, None, {"z": z}, 0.1)
+    assert fit.converged
+    np.testing.assert_allclose(fit.filter.sensors["z"].std, np.mean(z**2, (0, 1)) ** 0.5, 1e-3)
+
+
+@pytest.mark.slow
 def test_recovers_noise_from_a_start_ten_times_off(capsys):
     keys, rows, dt = jax.random.split(jax.random.key(1)), 20_000, 0.5
     truth = rj.exp(np.outer(dt * np.arange(1, rows + 1), [0.01, 0.02, -0.01]))
