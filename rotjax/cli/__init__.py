@@ -4,9 +4,11 @@ import sys
 from collections.abc import Sequence
 
 from rotjax._compiler import settings
+from rotjax.cli.interrupt import quiet_interrupt
 from rotjax.logs.errors import require_extra
 
 
+@quiet_interrupt()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, or `arguments`, and exit with its status."""
     try:

@@ -1,24 +1,20 @@
-"""`rotjax estimate`: from sensor logs to a table of attitudes and a plot."""
+"""`rotjax estimate`: its arguments."""
 
-import shutil
 import sys
-import textwrap
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, get_args
+from typing import Any, get_args
 
 import click
-from tqdm import tqdm
 
-from rotjax.cli.output import check_outputs, write_all
-from rotjax.cli.track import Frame, Track, estimate_track, write_csv
-from rotjax.logs import LogError, SensorLog, read_log
-from rotjax.logs.errors import printable
-from rotjax.logs.reader import list_files
+from rotjax.cli.batch import run_each
+from rotjax.cli.recording import Job, image_format
+from rotjax.cli.track import Frame
+from rotjax.logs import LogError
+from rotjax.logs.options import Options
 
 _IMAGE_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
-_OUTPUT = click.Path(dir_okay=False, readable=False, path_type=Path)
+_INPUT = click.Path(readable=False, allow_dash=True, path_type=Path)
+_OUTPUT = click.Path(readable=False, path_type=Path)
 
 
 def _as_mapping(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -29,7 +25,7 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -
 
 
 @click.command()
-@click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.argument("logs", metavar="LOG...", nargs=-1, required=True, type=_INPUT)
 @click.option("-o", "--output", type=_OUTPUT, help="CSV file to write.  [default: standard output]")
 @click.option("--smooth", is_flag=True, help="Use later readings too: better, with more memory.")
 @click.option(
@@ -54,78 +50,45 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -
     "A leading minus flips an axis. Repeat for each.",
 )
 @click.option("--rows", metavar="COLUMN=VALUE", help="Keep one device's rows of a shared file.")
-@click.option("--invert-accel", is_flag=True, help="The device reads -1 g upwards, as iPhones do.")
+@click.option("--invert-accel", is_flag=True, help="The device reads -1 g upwards.")
 @click.option("--no-mag", is_flag=True, help="Leave the magnetometer out.")
 @click.option("--skip-bad-rows", is_flag=True, help="Skip damaged rows instead of stopping.")
+@click.option("--no-velocity", is_flag=True, help="Leave the GNSS velocity out.")
+@click.option(
+    "--each",
+    is_flag=True,
+    help="Every LOG, or every entry of one folder, is a recording. Then -o names a folder, and "
+    "--plot a format such as png.",
+)
 def estimate(
     logs: tuple[Path, ...],
     output: Path | None,
     smooth: bool,
     frame: Frame,
     plot: Path | None,
+    each: bool,
     **reading: Any,
 ) -> None:
     """Estimate attitude from a recording: one file, one for each sensor, or their folder.
 
+    A LOG is text, zip, gz, xlsx, xls, Parquet, a PX4 or ArduPilot log, a ROS bag or MCAP; or - for
+    standard input.
+
     Writes CSV with a row for each gyro sample: time, the body-to-world quaternion, ZYX Euler
     angles, their uncertainty and the gyro's bias. Standard error says what was read.
     """
-    image_format = (plot.suffix[1:].lower() or "png") if plot else "png"
     output = None if output == Path("-") else output
     try:
-        files = list_files(logs)
-        check_outputs([path for path in (output, plot) if path], files)
-        if image_format not in _IMAGE_FORMATS:
-            raise click.BadParameter(f"use one of {', '.join(_IMAGE_FORMATS)}", param_hint="--plot")
-        log = _read(files, reading)
-        click.echo(str(log), err=True)
-        with _bar("estimating", len(log.time)) as bar:
-            track = estimate_track(log, frame, smooth, bar.update)
-    except ValueError as error:
-        prefix = "" if isinstance(error, LogError) else "cannot estimate from this log: "
-        raise click.ClickException(f"{prefix}{error}") from error
-    del log  # the plot of a long log needs the room
-
-    writers: dict[Path, Callable[[BinaryIO], object]] = {}
-    if plot:
-        from rotjax.cli.plot import write_plot  # matplotlib takes long to import
-
-        names = textwrap.fill(", ".join(printable(path.name) for path in logs), 90, max_lines=2)
-        writers[plot] = partial(write_plot, track, f"{names} ({frame})", image_format)
-    if output:
-        writers[output] = partial(_write_table, track)
-    write_all(writers)
-    if not output:
-        _print_table(track)
-
-
-def _read(files: list[Path], options: dict[str, Any]) -> SensorLog:
-    with _bar("reading", None, unit="B") as bar:
-
-        def show(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        return read_log(*files, progress=show, **options)
-
-
-def _write_table(track: Track, file: BinaryIO) -> None:
-    with _bar("writing", len(track["time_s"]), hidden=file.isatty()) as bar:
-        write_csv(track, file, bar.update)
-
-
-def _print_table(track: Track) -> None:
-    try:
-        _write_table(track, sys.stdout.buffer)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        raise  # click ends quietly when the reader has had enough
-    except OSError as error:
-        raise click.ClickException(f"cannot write standard output: {error.strerror}") from error
-
-
-def _bar(stage: str, total: int | None, unit: str = " rows", hidden: bool = False) -> tqdm:
-    hidden = hidden or not sys.stderr.isatty()
-    width, height = shutil.get_terminal_size()  # tqdm draws nothing where a terminal reports 0
-    shape = {"ncols": width - 1, "nrows": height, "unit": unit, "unit_scale": True}
-    return tqdm(desc=stage, total=total, leave=False, disable=hidden, **shape)
+        job = Job(logs, output, plot, smooth, frame, Options(**reading))
+    except LogError as error:
+        raise click.ClickException(str(error)) from error
+    image = image_format(Path(f"_.{plot.name}") if each else plot) if plot else None
+    # An image that would replace a log is the graver mistake, which the job itself names.
+    if image and image not in _IMAGE_FORMATS and (each or plot not in logs):
+        raise click.BadParameter(f"use one of {', '.join(_IMAGE_FORMATS)}", param_hint="--plot")
+    if not each:
+        job.run()
+    elif output is None:
+        raise click.UsageError("--each needs -o FOLDER")
+    elif not run_each(job, output, image):
+        sys.exit(1)

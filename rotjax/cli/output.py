@@ -21,6 +21,8 @@ def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
             if linked or target == _target(other):
                 role = "input" if other in inputs else "other output"
                 raise _refusal(output, f"it would overwrite the {role} {other}")
+        if os.path.isdir(output):
+            raise _refusal(output, "it is a folder")
         if _is_stream(output):
             continue
         if not os.path.isdir(target.parent):

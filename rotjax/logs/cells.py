@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rotjax.logs.columns import Column
-from rotjax.logs.errors import LogError
+from rotjax.logs.errors import Problem
 from rotjax.logs.layout import NUMBER, UNIT_SUFFIX
 from rotjax.logs.result import Floats
 from rotjax.logs.units import Unit, find_unit
@@ -33,6 +33,7 @@ class CellParser:
     """Parses one column block by block, and remembers what its cells have shown."""
 
     column: Column
+    strict: bool = True  # False for a column that the log can do without
     units: set[Unit] = field(default_factory=set)
     # Stamps are kept relative to the first, as float64 cannot hold nanoseconds since 1970.
     origin: int | None = None
@@ -42,17 +43,20 @@ class CellParser:
         self.kind = "time" if self.column.meaning.kind == "counter" else self.column.meaning.kind
         if self.column.meaning.unit:
             self.units.add(self.column.meaning.unit)
-        head = self.column.table.head(self.column.index)
+        head = self.column.head
         dated = sum(bool(re.search(r"\d:\d", cell)) for cell in head)
         self.dates = self.kind == "time" and dated > sum(map(bool, head)) / 2
-        _refuse_doubtful_mark(self.column, head)
+        if self.strict:
+            _refuse_doubtful_mark(self.column, head)
 
     def parse(self, cells: pl.Series) -> tuple[Floats, NDArray[np.bool_]]:
         """Values, NaN where there is none, and a mask of the cells that are unreadable."""
         cells = cells.fill_null("")
+        if self.kind == "flag":
+            cells = cells.str.replace(r"(?i)^\s*false", "0").str.replace(r"(?i)^\s*true", "1")
         numbers = _nanoseconds(cells.str.strip_chars()) if self.dates else self._numbers(cells)
         unreadable = np.zeros(len(cells), bool)
-        if numbers.has_nulls():
+        if self.strict and numbers.has_nulls():
             missing = cells.str.strip_chars().str.contains(_MISSING)
             unreadable = (numbers.is_null() & ~missing).to_numpy()
         if self.kind == "time":
@@ -95,17 +99,23 @@ class CellParser:
         return cells.scatter(odd, number.set(~suffix.fill_null("").is_in(fitting), "?"))
 
 
+def first_values(column: Column) -> tuple[Floats, CellParser]:
+    """The numbers in a column's first rows, and what the cells have shown."""
+    parser = CellParser(column, strict=False)
+    return parser.parse(pl.Series(column.head, dtype=pl.String))[0], parser
+
+
 def _refuse_doubtful_mark(column: Column, head: list[str]) -> None:
     """Stop at 1,234 in a file of decimal points, and at 1.234 in one of decimal commas."""
-    layout = column.table.layout
-    others = [cell for i, cell in enumerate(layout.head[0]) if i != column.index]
+    table = column.table
+    others = [cell for i, cell in enumerate(table.head[0]) if i != column.index]
     for mark, usual in (",.", ".,"):
         marked = [cell for cell in head if mark in cell]
         decimals = [cell for cell in others if re.fullmatch(r"-?\d+[.,]\d+", cell)]
         foreign = marked and decimals and all(usual in cell for cell in decimals)
         if foreign and all(re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked):
-            raise LogError(
-                f"{layout.where}: {marked[0]!r} in {column} may hold a decimal mark or a "
+            raise Problem(
+                f"{table.where}: {marked[0]!r} in {column} may hold a decimal mark or a "
                 "thousands separator; save the file with one kind of mark"
             )
 

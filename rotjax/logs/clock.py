@@ -6,113 +6,124 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from rotjax.logs.columns import Column, Table, describe
-from rotjax.logs.errors import LogError
+from rotjax.logs.columns import Column, Group, describe
+from rotjax.logs.errors import Problem
+from rotjax.logs.layout import Table
+from rotjax.logs.options import Options
 from rotjax.logs.result import Floats
 from rotjax.logs.rows import Rows
-from rotjax.logs.units import UNITS, Unit
+from rotjax.logs.stamps import FINE_UNITS, NANOSECOND, USUAL_UNITS, Timing, as_date
+from rotjax.logs.units import Unit
 
 _SLOWEST, _FASTEST = 2.0, 8_500.0  # Hz: the rates an unstated time unit may imply
-_RECENT = (946_684_800, 4_102_444_800)  # the years 2000 to 2100, in seconds since 1970
-_SECOND, _MICROSECOND, _NANOSECOND = (UNITS["time"][key] for key in ("s", "us", "ns"))
-_USUAL_UNITS = [_SECOND, UNITS["time"]["ms"], _MICROSECOND, _NANOSECOND]
-_FINE_UNITS = [Unit("0.1 ms", 1e-4), _MICROSECOND]  # what a "SampleTimeFine" may count
-TIME_OPTIONS = "--time-unit s|ms|us|ns, or --rate HZ"
+NOMINAL_RATE = 100  # Hz: what is assumed to look at the motion, while the rate is unknown
+_JITTER = 5  # typical steps by which a stamp may lag the one before it
 
 
 @dataclass
 class Clock:
     """Row k stands at `origin + ticks[k]`, counted in one of `units`."""
 
+    timing: Timing
     ticks: Floats  # NaN in a row with no time
     origin: int
-    units: list[Unit]  # more than one until the motion decides
-    source: str
+    units: list[Unit]  # none if nothing tells, and more than one until the motion decides
     basis: str  # how the unit is known
-    inferred: bool = False
     counts: bool = False
+
+    def __str__(self) -> str:
+        return describe(self.timing.columns) if self.timing.columns else "row count"
+
+    @property
+    def inferred(self) -> bool:
+        return self.basis not in ("given", "stated")
+
+    @property
+    def trial_unit(self) -> Unit:
+        """A unit to work in until the motion has decided."""
+        return next(iter(self.units), None) or Unit("", 1 / NOMINAL_RATE / typical_step(self.ticks))
 
     def start(self, unit: Unit) -> Fraction:
         return self.origin * Fraction(repr(unit.scale))
 
 
 def read_clock(
-    table: Table,
-    columns: tuple[Column, ...],
-    rows: Rows,
-    rate: float | None,
-    given: Unit | None,
-    notes: list[str],
+    table: Table, timing: Timing, rows: Rows, options: Options, notes: list[str]
 ) -> Clock:
-    """The table's clock. `rate` and `given` are the user's, and overrule the file."""
-    layout = table.layout
-    known_rate = rate or layout.rate
+    """The table's clock. The user's rate and unit overrule the file."""
+    columns, rate, given = timing.columns, options.rate, options.unit("time")
+    known_rate = rate or table.rate
     per_sample = [Unit(f"samples at {known_rate:g} Hz", 1 / known_rate)] if known_rate else []
-    basis = "given" if rate else "stated"
-    by_row = Clock(np.arange(len(rows.lines), dtype=float), 0, per_sample, "row count", basis)
-    by_row.counts = True
+    basis = "given" if rate else "stated" if known_rate else "unknown"
+    by_row = Clock(Timing(), np.arange(len(rows.lines), dtype=float), 0, per_sample, basis, True)
+    if len(rows.lines) < 2:
+        raise Problem(f"{table.where}: fewer than two rows")
     if not columns:
-        if not known_rate:
-            raise LogError(
-                f"{layout.where}: no time column and no stated rate",
-                "--rate HZ, or --columns time=NAME",
-            )
         return by_row
-    parser, ticks = rows.parsers[columns[0]], rows.values.pop(columns[0])
-    origin, stated = parser.origin or 0, stated_unit(columns[:1], rows, TIME_OPTIONS)
-    if len(columns) == 2:
-        ticks = ticks * 1e9 + rows.values.pop(columns[1])
-        origin = origin * 10**9 + (rows.parsers[columns[1]].origin or 0)
-    if parser.dates or len(columns) == 2:
-        given, stated = None, _NANOSECOND
+    ticks, origin, stated = _ticks(columns, rows, given)
+    dates = rows.parsers[columns[0]].dates
+    if dates or len(columns) == 2:
+        given = None
     timed = ~np.isnan(ticks)
     step = typical_step(ticks[timed])
-    # A bare "time" that goes up by one is a counter too, unless it tells a recent date.
-    unlabelled = step == 1 and not stated and not _as_date(origin, _USUAL_UNITS)
+    # A bare "time" that goes up by one is a counter too, unless something shows its unit.
+    unlabelled = step == 1 and not (stated or timing.unit or as_date(origin, USUAL_UNITS))
     counts = not given and (unlabelled or (columns[0].meaning.kind == "counter" and not stated))
     periods = [2.0**bits for bits in (16, 24, 31, 32)]
     if counts:
         periods += [2.0**bits for bits in (7, 8, 10, 12, 15)] + [10.0**n for n in range(2, 7)]
-    ticks[timed], wraps = _unwrap(ticks[timed], [86_400e9] if parser.dates else periods, step)
+    ticks[timed], wraps = _unwrap(ticks[timed], [86_400e9] if dates else periods, step)
     if rate and (not counts or step != 1 or np.any(np.diff(ticks[timed]) <= 0)):
         return by_row
-    _require_forwards(ticks[timed], rows.lines[timed], columns[0])
     if wraps:
         notes.append(f"{describe(columns)} wraps around {wraps} times, and was continued")
+    if unit := given or stated:
+        units, shown = (
+            [Unit("dates", unit.scale) if dates else unit],
+            "given" if given else "stated",
+        )
+    else:
+        units, shown = _possible_units(timing, origin, step) if step else ([], "")
+    ticks[timed] = _forwards(ticks[timed], rows.lines[timed], columns[0], units, notes)
     if np.mean(np.diff(ticks[timed]) == 0) > 1 / 3:
         ticks[timed] = _spread(ticks[timed])
         step = typical_step(ticks[timed])
         notes.append(f"{describe(columns)} repeats often: rows with one stamp were spaced evenly")
-    source = describe(columns)
+        if not unit:
+            units, shown = _possible_units(timing, origin, step)
     if counts:
-        if not known_rate:
-            raise LogError(
-                f"{layout.where}: {columns[0]} counts samples, and no rate is stated",
-                "--rate HZ, or --time-unit if it is a time",
-            )
-        return Clock(ticks / step, round(origin / step), per_sample, source, basis, counts=True)
-    if unit := given or stated:
-        shown = Unit("dates", unit.scale) if parser.dates else unit
-        return Clock(ticks, origin, [shown], source, "given" if given else "stated")
-    units, basis = _possible_units(columns[0], origin, step)
-    return Clock(ticks, origin, units, source, basis, inferred=True)
+        return Clock(timing, ticks / step, round(origin / step), per_sample, basis, counts=True)
+    return Clock(timing, ticks, origin, units, shown)
 
 
-def stated_unit(columns: tuple[Column, ...], rows: Rows, option: str) -> Unit | None:
+def _ticks(columns: Group, rows: Rows, given: Unit | None) -> tuple[Floats, int, Unit | None]:
+    """The stamps less their origin, that origin, and the unit that the file states."""
+    parser, ticks = rows.parsers[columns[0]], rows.values.pop(columns[0])
+    origin = parser.origin or 0
+    unit = NANOSECOND if parser.dates else given or stated_unit(columns[:1], rows)
+    if columns[0].meaning.axis == "step":
+        return np.nancumsum(np.append(0, ticks[1:] + origin)), 0, unit
+    if len(columns) == 1:
+        return ticks, origin, unit
+    part = stated_unit(columns[1:], rows) or NANOSECOND
+    whole, fraction = 1 if parser.dates else 10**9, round(part.scale * 1e9)
+    origin = origin * whole + (rows.parsers[columns[1]].origin or 0) * fraction
+    return ticks * whole + rows.values.pop(columns[1]) * fraction, origin, NANOSECOND
+
+
+def stated_unit(columns: Group, rows: Rows) -> Unit | None:
     """The unit that the columns' names and cells agree on, if they state one."""
     units = set().union(*(rows.parsers[column].units for column in columns))
     if len(units) > 1:
-        raise LogError(
-            f"{columns[0].table.layout.where}: {', '.join(map(str, columns))} mix the units "
-            f"{' and '.join(sorted(unit.name for unit in units))}",
-            option,
-        )
+        kind, names = rows.parsers[columns[0]].kind, sorted(unit.name for unit in units)
+        cause = f"{columns[0].table.where}: {', '.join(map(str, columns))} mix the units "
+        cause += " and ".join(names)
+        if kind == "mag":
+            raise Problem(cause, no_mag=True)
+        option = "accel_unit" if kind == "gravity" else f"{kind}_unit"
+        unit = next((c.meaning.unit.name for c in columns if c.meaning.unit), names[0])
+        raise Problem(cause, "it holds only if all the numbers are in that unit", **{option: unit})
     return next(iter(units), None)
-
-
-def unknown_time_unit(where: str, clock: Clock) -> LogError:
-    step = typical_step(clock.ticks)
-    return LogError(f"{where}: time moves in steps of {step:g}, in no stated unit", TIME_OPTIONS)
 
 
 def typical_step(times: Floats) -> float:
@@ -122,16 +133,15 @@ def typical_step(times: Floats) -> float:
     return float(np.median(steps)) if len(steps) else 0.0
 
 
-def _as_date(origin: int, units: list[Unit]) -> list[Unit]:
-    return [unit for unit in units if _RECENT[0] < origin * unit.scale < _RECENT[1]]
-
-
-def _possible_units(column: Column, origin: int, step: float) -> tuple[list[Unit], str]:
-    usual = _FINE_UNITS if "fine" in column.meaning.qualifiers else _USUAL_UNITS
-    rate = column.table.layout.rate
+def _possible_units(timing: Timing, origin: int, step: float) -> tuple[list[Unit], str]:
+    if timing.unit:
+        return [timing.unit], "inferred from the file's other clock"
+    column = timing.columns[0]
+    usual = FINE_UNITS if "fine" in column.meaning.qualifiers else USUAL_UNITS
+    rate = column.table.rate
     if units := [unit for unit in usual if rate and 0.5 < step * unit.scale * rate < 2]:
         return units, "inferred from the stated rate"
-    if dated := _as_date(origin, [unit for unit in usual if step * unit.scale <= 1]):
+    if dated := as_date(origin, [unit for unit in usual if step * unit.scale <= 2]):
         return dated, "inferred: it gives a recent date"
     units = [unit for unit in usual if _SLOWEST <= 1 / (step * unit.scale) <= _FASTEST]
     return units, f"inferred: it gives a rate between {_SLOWEST:g} and {_FASTEST:g} Hz"
@@ -147,16 +157,28 @@ def _unwrap(ticks: Floats, periods: list[float], step: float) -> tuple[Floats, i
     return ticks, 0
 
 
-def _require_forwards(ticks: Floats, lines: NDArray[np.int64], column: Column) -> None:
-    layout, option = column.table.layout, "--rate HZ to space the rows evenly instead"
-    if len(drops := np.flatnonzero(np.diff(ticks) < 0)):
-        raise LogError(
-            f"{layout.path}, line {lines[drops[0] + 1]}: time runs backwards in {column}; "
-            "sort the rows, or split the file if it holds two recordings",
-            option,
+def _forwards(
+    ticks: Floats, lines: NDArray[np.int64], column: Column, units: list[Unit], notes: list[str]
+) -> Floats:
+    """Hold the clock over a rare stamp that lags a little, and stop at any other that falls."""
+    step, latest = typical_step(ticks), np.maximum.accumulate(ticks)
+    rate = float(f"{1 / (step * units[0].scale):.4g}") if step and units else NOMINAL_RATE
+    doubt = "it spaces the rows evenly, in the file's order, and needs the true rate"
+    if not step:
+        raise Problem(f"{column.table.where}: time never advances in {column}", doubt, rate=rate)
+    if not (late := ticks < latest).any():
+        return ticks
+    far = latest - ticks > _JITTER * step
+    place = f"{column.table.source}, line {lines[np.argmax(far if far.any() else late)]}"
+    if far.any() or late.mean() > 0.02:
+        raise Problem(
+            f"{place}: time runs backwards in {column}; the rows need sorting, or the file holds "
+            "two recordings",
+            doubt,
+            rate=rate,
         )
-    if len(ticks) < 2 or ticks[-1] == ticks[0]:
-        raise LogError(f"{layout.where}: time never advances in {column}", option)
+    notes.append(f"{late.sum():,} stamps that fall slightly count as repeated, from {place}")
+    return latest
 
 
 def _spread(ticks: Floats) -> Floats:

@@ -4,102 +4,119 @@ Gravity and the Earth's field stand still in the world. So turning them into the
 the gyro steadies them only if the gyro's scale is right.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from rotjax.logs.quaternions import compose, from_rotvec, norms, rotate
 from rotjax.logs.result import Floats
 
-_EXCERPTS, _EXCERPT_ROWS = 6, 8_000
+_EXCERPTS, _EXCERPT_BLOCKS, _BLOCK = 6, 2_000, 0.02  # the last in s
 _WINDOWS = (0.1, 0.25, 0.5, 1.0, 2.0)  # s: short ones follow quick turns, long outlast shaking
-_GRAVITY_WINDOW = 4.0  # s
+_GRAVITY_WINDOW, _PLATEAU = 4.0, 0.4  # s
 _RIVALS = (0, np.pi / 180, 1 / 3, 3)  # multiples of a scale that it has to beat
-_MIN_WINDOWS = 6
+_MIN_WINDOWS = 4
 _MIN_GAIN = np.radians(0.2)  # less can come from noise
 
 
 @dataclass
 class Motion:
-    """Excerpts of a log, spread over its length: E of them, with N rows each."""
+    """Excerpts of a log, spread over its length: E of them, with N means of a few rows each."""
 
     steps: Floats  # (E, N) s
     gyro: Floats  # (E, N, 3) in any unit
     vectors: Floats  # (E, N, 3) accelerometer or magnetometer in any unit
+    _wanders: dict[float, Floats] = field(default_factory=dict)
 
     @classmethod
     def sample(cls, time: Floats, gyro: Floats, at: Floats, vectors: Floats) -> "Motion":
         """From a gyro read at `time` and `vectors` read at `at`. Both may hold NaN."""
-        length = min(len(time), _EXCERPT_ROWS)
-        starts = np.linspace(0, len(time) - length, min(_EXCERPTS, -(-len(time) // length)))
-        times = time[starts.astype(int)[:, None] + np.arange(length)]
-        steps = np.diff(times, prepend=times[:, :1])
-        steps = np.minimum(steps, 5 * np.percentile(steps, 75))  # nothing is known inside a gap
-        return cls(steps, interpolate(times, time, gyro), interpolate(times, at, vectors))
+        step = max(float(np.percentile(np.diff(time[:10_000]), 75)), 1e-6)
+        block = int(np.clip(1.01 * _BLOCK / step, 1, max(len(time) // 20, 1)))
+        length = block * min(len(time) // block, _EXCERPT_BLOCKS)
+        count = min(_EXCERPTS, -(-(len(time) - block + 1) // length))
+        times = time[np.linspace(0, len(time) - length, count).astype(int)[:, None] + range(length)]
+        # Nothing is known inside a gap.
+        steps = np.minimum(np.diff(times, prepend=times[:, :1]), 5 * step)
+        rates, seen = (
+            interpolate(times, *series).reshape(count, -1, block, 3).mean(axis=2)
+            for series in ((time, gyro), (at, vectors))
+        )
+        return cls(steps.reshape(count, -1, block).sum(axis=2), rates, seen)
 
     def confirms(self, scale: float) -> bool:
         """Whether `scale` × gyro, as rad/s, steadies the vectors clearly better than others do."""
-        own, *rivals = (self._wander(scale * factor) for factor in (1, *_RIVALS))
+        own, *rivals = (self.wander(scale * factor) for factor in (1, *_RIVALS))
         best_rival = np.min(rivals, axis=0)
-        gains = best_rival - own > np.maximum(0.2 * best_rival, _MIN_GAIN)
+        gains = best_rival - own > np.maximum(0.25 * best_rival, _MIN_GAIN)
         # A gain is chance if the longest window, where shaking matters least, loses.
         return bool(gains.any() and own[-1] < 1.25 * rivals[0][-1])
 
+    def tumbles(self, scale: float) -> bool:
+        """Whether `scale` would have gravity swing by a radian within a second or two."""
+        return bool(np.any(self.wander(scale)[-2:] > 1))
+
+    def best_scale(self) -> float | None:
+        """The gyro's scale to rad/s, within a few percent, if the motion shows one."""
+        peak = np.percentile(norms(self.gyro), 99)
+        if not (peak and len(self.wander(0))):
+            return None
+        best = 1 / peak
+        for factors in (np.geomspace(0.05, 40, 18), np.geomspace(1 / 1.4, 1.4, 17)):
+            best = min(best * factors, key=lambda s: np.log(self.wander(s)[-3:] + 1e-9).sum())
+        return float(best) if self.confirms(best) else None
+
     def lasting_norm(self) -> float:
         """The norm of long world-frame means, where only gravity stays. Needs a gyro in rad/s."""
-        return typical_norm(self._means(self._in_world(1.0), _GRAVITY_WINDOW))
+        return typical_norm(self.smoothed(self._in_world(1.0), _GRAVITY_WINDOW))
 
-    def _wander(self, scale: float) -> Floats:
-        """The mean change of direction between windows, for each window length that fits."""
-        world, wander = self._in_world(scale), []
-        for seconds in _WINDOWS:
-            means = self._means(world, seconds)
-            if means.shape[0] * (means.shape[1] - 1) >= _MIN_WINDOWS:
-                directions = means / np.maximum(_norms(means), 1e-300)[..., None]
-                # Far too large a scale spins the vectors down to a short, steady remainder.
-                spun_away = typical_norm(means) < 0.5 * typical_norm(self.vectors)
-                wander.append(2 if spun_away else _norms(np.diff(directions, axis=1)).mean())
-        return np.array(wander, float)
+    def plateaus(self) -> Floats:
+        """The vectors' norm over each short span in which they barely change, in order."""
+        means = norms(self.smoothed(self.vectors, _PLATEAU))
+        squares = self.smoothed(self.vectors**2, _PLATEAU).sum(axis=-1)
+        return means[squares - means**2 < (0.05 * means) ** 2]
 
-    def _means(self, vectors: Floats, seconds: float) -> Floats:
-        excerpts, length = self.steps.shape
-        width = int(np.clip(seconds / max(self.steps.mean(), 1e-9), 1, length))
-        whole = vectors[:, : length - length % width]
-        return whole.reshape(excerpts, -1, width, 3).mean(axis=2)
+    def wander(self, scale: float) -> Floats:
+        """The RMS change of direction from one window to the next, for each length that fits."""
+        if scale not in self._wanders:
+            world, wander = self._in_world(scale), []
+            for seconds in _WINDOWS:
+                if (width := self._width(seconds)) * _MIN_WINDOWS <= self.steps.shape[1]:
+                    means = self.smoothed(world, seconds)
+                    directions = means / np.maximum(norms(means), 1e-300)[..., None]
+                    change = rms(directions[:, width:] - directions[:, :-width])
+                    # Far too large a scale spins the vectors down to a short, steady remainder.
+                    spun_away = typical_norm(means) < 0.5 * typical_norm(self.vectors)
+                    wander.append(2 if spun_away else change)
+            self._wanders[scale] = np.array(wander, float)
+        return self._wanders[scale]
+
+    def smoothed(self, series: Floats, seconds: float) -> Floats:
+        """The moving means of an (E, N, ...) series."""
+        width = min(self._width(seconds), series.shape[1])
+        sums = np.cumsum(np.insert(series, 0, 0, axis=1), axis=1)
+        return (sums[:, width:] - sums[:, :-width]) / width
+
+    def _width(self, seconds: float) -> int:
+        return max(round(seconds / max(self.steps.mean(), 1e-9)), 2)
 
     def _in_world(self, scale: float) -> Floats:
-        # Quaternions are held as complex pairs, a + b·j, and chained in log2(N) passes.
-        half = 0.5 * scale * self.gyro * self.steps[..., None]
-        x, y, z = np.moveaxis(half, -1, 0) * np.sinc(_norms(half) / np.pi)
-        a, b = np.cos(_norms(half)) + 1j * x, y + 1j * z
-        for shift in 2 ** np.arange((a.shape[1] - 1).bit_length()):
-            a0, b0, a1, b1 = a[:, :-shift], b[:, :-shift], a[:, shift:], b[:, shift:]
-            a[:, shift:], b[:, shift:] = a0 * a1 - b0 * b1.conj(), a0 * b1 + b0 * a1.conj()
-        axis = np.stack([a.imag, b.real, b.imag], axis=-1)
-        twice = 2 * np.cross(axis, self.vectors)
-        return self.vectors + a.real[..., None] * twice + np.cross(axis, twice)
+        a, b = from_rotvec(scale * self.gyro * self.steps[..., None])
+        for shift in 2 ** np.arange((a.shape[1] - 1).bit_length()):  # log2(N) passes chain them all
+            earlier, later = (a[:, :-shift], b[:, :-shift]), (a[:, shift:], b[:, shift:])
+            a[:, shift:], b[:, shift:] = compose(earlier, later)
+        return rotate((a, b), self.vectors)
 
 
 def typical_norm(vectors: Floats) -> float:
-    return float(np.nanmedian(_norms(vectors)))
+    return float(np.nanmedian(norms(vectors)))
 
 
-def has_steady_norm(vectors: Floats) -> bool:
-    """Whether the norm dwells at one level, as gravity's does and motion's does not."""
-    level = typical_norm(vectors)
-    return bool(np.nanmedian(np.abs(_norms(vectors) - level)) < 0.05 * level)
-
-
-def follows(accel: Floats, gravity: Floats) -> bool:
-    """Whether `accel` already holds `gravity`, in m/s² or g and with either sign."""
-    along = np.einsum("ti,ti->t", accel, gravity) / typical_norm(gravity)
-    return bool(abs(np.nanmean(along)) > 0.5 * typical_norm(accel) > 0.08 * typical_norm(gravity))
+def rms(vectors: Floats) -> float:
+    return float(np.sqrt(np.mean(norms(vectors) ** 2)))
 
 
 def interpolate(at: Floats, time: Floats, vectors: Floats) -> Floats:
     """(..., 3) values at the times `at`, from the (T, 3) `vectors` that are not NaN."""
     known = ~np.isnan(vectors[:, 0])
     return np.stack([np.interp(at, time[known], axis[known]) for axis in vectors.T], axis=-1)
-
-
-def _norms(vectors: Floats) -> Floats:
-    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))

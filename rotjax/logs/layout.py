@@ -5,17 +5,17 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 
 from rotjax.logs.errors import NotATable
-from rotjax.logs.names import interpret
+from rotjax.logs.names import interpret, sensor_named
+from rotjax.logs.sources import Source
 from rotjax.logs.text import MAX_COLUMNS, bounded_lines, open_text
 
 COMMENT = r"^\s*(?:#+|//+|%)"
 NUMBER = r"[-+−]?(?:\d[\d.,]*\d|\d\.?|[.,]\d+)(?:[eE][-+−]?\d+)?"
 UNIT_SUFFIX = r"[^\d\s.,;:|+\-−][^,;|\t]{0,15}"
 _NUMERIC_CELL = re.compile(rf"{NUMBER}\s*(?:{UNIT_SUFFIX})?")
-_HEAD_LINES, _HEAD_CHARACTERS, _MAX_CELL = 1_000, 1_000_000, 60
+HEAD_LINES, _HEAD_CHARACTERS, _MAX_CELL = 1_000, 1_000_000, 60
 _STATED_RATE = re.compile(
     r"(?i)(?:(?:sampl\w*|update|output|data|log\w*|^\W*)[\s_]*(?:rate|freq\w*)"
     r"|\bfs|\bodr|sampled at)\W{0,4}(?:hz)?\W{0,6}?(\d+(?:[.,]\d+)?)\s*(k?)(?:hz|\W*$)"
@@ -23,8 +23,10 @@ _STATED_RATE = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    path: Path
+class Table:
+    """A text file, or those of its rows that have one label."""
+
+    source: Source
     separator: str  # " " stands for any run of blanks
     names: list[str]  # "" where the header gives none
     header_line: int
@@ -32,35 +34,45 @@ class Layout:
     widths: frozenset[int]  # the numbers of fields that rows usually have
     head: list[list[str]]  # the first rows, padded to the header's width
     rate: float | None  # Hz, if the preamble states it
+    only: tuple[int, str] | None = None  # the column of the labels, and the one that is kept
+
+    def __str__(self) -> str:
+        return f"{self.source} (rows of {self.only[1][:80]})" if self.only else str(self.source)
 
     @property
     def where(self) -> str:
-        return f"{self.path}, line {self.header_line}"
+        return f"{self.source}, line {self.header_line}"
+
+    @property
+    def context(self) -> str:
+        """What tells the sensor of a bare x."""
+        return self.only[1] if self.only and sensor_named(self.only[1][:80]) else self.source.title
 
 
-def find_layout(path: Path) -> Layout:
-    lines = _head(path)
+def find_table(source: Source) -> Table:
+    lines = top_lines(source)
     separator = _separator(lines)
-    rows = [_split(line, separator) for line in lines]
+    rows = [split_cells(line, separator) for line in lines]
     for number, row in enumerate(rows, 1):
         if len(row) > MAX_COLUMNS:
-            raise NotATable(f"{path}, line {number}: over the limit of {MAX_COLUMNS:,} columns")
-    data = [i for i, row in enumerate(rows) if _numbers(row) and not re.match(COMMENT, lines[i])]
+            raise NotATable(f"{source}, line {number}: over the limit of {MAX_COLUMNS:,} columns")
+    data = [
+        i for i, row in enumerate(rows) if count_numbers(row) and not re.match(COMMENT, lines[i])
+    ]
     if not data:
+        if stamps := _stamps_alone(source, lines):
+            return stamps
         raise NotATable(
-            f"{path}: no data rows (three or more numbers) up to line {len(lines)}"
+            f"{source}: no data rows (three or more numbers) up to line {len(lines)}"
             if lines
-            else f"{path}: the file is empty"
+            else f"{source}: the file is empty"
         )
     header = _header_index(rows, data)
     data = [i for i in data if header is None or i > header]
-    counts = Counter(len(rows[i]) for i in data[:-1] or data)
-    usual = counts.most_common(1)[0][0]
-    names = [""] * usual if header is None else _names(rows, header, data[0])
-    # A tenth of the rows make a width usual, but one odd row never does.
-    widths = {usual} | {width for width, n in counts.items() if n > max(1, len(data) / 10)}
-    return Layout(
-        path,
+    widths = usual_widths([rows[i] for i in data])
+    names = [""] * widths[0] if header is None else _names(rows, header, data[0])
+    return Table(
+        source,
         separator,
         names,
         header_line=(data[0] if header is None else header) + 1,
@@ -71,10 +83,31 @@ def find_layout(path: Path) -> Layout:
     )
 
 
-def _head(path: Path) -> list[str]:
+def usual_widths(rows: list[list[str]]) -> list[int]:
+    """The commonest first. A tenth of the rows make a width usual, but one odd row never does."""
+    (usual, _), *others = Counter(map(len, rows[:-1] or rows)).most_common()
+    return [usual, *(width for width, n in others if n > max(1, len(rows) / 10))]
+
+
+def _stamps_alone(source: Source, lines: list[str]) -> Table | None:
+    """A file of one or two columns, if its header or its name says that it holds a time."""
+    first = next((i for i, line in enumerate(lines) if line.lstrip(' "')[:1].isdigit()), None)
+    if first is None:
+        return None
+    header = lines[first - 1] if first else source.title
+    separator = next((mark for mark in "\t;," if mark in header), "\t")
+    names = split_cells(header, separator)
+    if not any(interpret(name).kind == "time" for name in names):
+        return None
+    head = [split_cells(line, separator) + [""] * len(names) for line in lines[first:] if line]
+    widths = frozenset([len(names)])
+    return Table(source, separator, names, max(first, 1), first + 1, widths, head, None)
+
+
+def top_lines(source: Source) -> list[str]:
     lines, size = [], 0
-    with open_text(path) as stream:
-        for line in islice(bounded_lines(stream, path, 1), _HEAD_LINES):
+    with open_text(source) as stream:
+        for line in islice(bounded_lines(stream, source, 1), HEAD_LINES):
             lines.append(line.rstrip("\n").replace("\0", ""))
             if (size := size + len(line)) > _HEAD_CHARACTERS:
                 break
@@ -84,11 +117,13 @@ def _head(path: Path) -> list[str]:
 def _separator(lines: list[str]) -> str:
     """The separator that yields most numbers. Blanks come last, as they also pad the others."""
     sample = [line for line in lines if line.strip(" \t,;")][-30:]
-    found = {mark: sum(_numbers(_split(line, mark)) for line in sample) for mark in "\t;,|"}
+    found = {
+        mark: sum(count_numbers(split_cells(line, mark)) for line in sample) for mark in "\t;,|"
+    }
     return max(found, key=found.__getitem__) if any(found.values()) else " "
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_cells(line: str, separator: str) -> list[str]:
     line = re.sub(COMMENT, "", line)
     if separator == " ":
         cells = re.findall(r'"[^"]*"|[^\s\[(]+(?:\s?[\[(][^\])]{0,40}[\])])*|\S+', line)
@@ -97,7 +132,7 @@ def _split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _numbers(row: list[str]) -> int:
+def count_numbers(row: list[str]) -> int:
     """How many cells are numbers; 0 if too few for a sensor."""
     count = sum(len(cell) < _MAX_CELL and bool(_NUMERIC_CELL.fullmatch(cell)) for cell in row)
     return count if count >= 3 else 0
@@ -105,7 +140,9 @@ def _numbers(row: list[str]) -> int:
 
 def _header_index(rows: list[list[str]], data: list[int]) -> int | None:
     """The row of text that names most axes, else the last wide one above the data."""
-    texts = [i for i in range(data[-1]) if sum(map(bool, rows[i])) >= 3 and not _numbers(rows[i])]
+    texts = [
+        i for i in range(data[-1]) if sum(map(bool, rows[i])) >= 3 and not count_numbers(rows[i])
+    ]
     above = [i for i in texts if i < data[0]]
     # Interpreting names is slow, so only the rows next to the first numbers compete.
     near = above[-8:] + texts[len(above) :][:8]
@@ -118,15 +155,16 @@ def _header_index(rows: list[list[str]], data: list[int]) -> int | None:
 
 def _names(rows: list[list[str]], header: int, first_row: int) -> list[str]:
     """Join the header with a row of groups above it and rows of units below it."""
-    names = list(rows[header])
+    # Some loggers write their format string, with each name as in %float(GyroX).
+    names = [re.sub(r'.*%\w+\((.+)\)"?$', r"\1", cell) for cell in rows[header]]
     groups = rows[header - 1] if header else []
     if sum(map(bool, groups)) >= 2 and len(groups) >= len(names) - 2:
-        group = ""
+        group, repeated = "", Counter(names)
         for i, name in enumerate(names):
             own, meaning = groups[i] if i < len(groups) else "", interpret(name)
             group = own or (group if meaning.axis else "")
             joined = f"{group} {name}".strip()
-            if interpret(joined).kind and not interpret(_bare(name)).kind:
+            if interpret(joined).kind and (repeated[name] > 1 or not interpret(_bare(name)).kind):
                 names[i] = joined
     for row in rows[header + 1 : first_row][:4]:
         if len(row) >= max(3, len(names) - 2) and row != rows[header]:

@@ -1,13 +1,15 @@
 """The entry point: `read_log`."""
 
-import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from rotjax.logs.errors import LogError, require_extra
+from rotjax.logs.advice import read_or_advise
+from rotjax.logs.errors import LogError, Problem, require_extra
+from rotjax.logs.options import Options
 from rotjax.logs.result import SensorLog
-from rotjax.logs.units import option_unit
+
+Progress = Callable[[int, int], object]
 
 
 def read_log(
@@ -22,11 +24,16 @@ def read_log(
     no_mag: bool = False,
     skip_bad_rows: bool = False,
     progress: Callable[[int, int], object] | None = None,
+    no_velocity: bool = False,
 ) -> SensorLog:
-    """Read one recording from text files, ready for `estimate_attitude`. Needs the `cli` extra.
+    """Read one recording, ready for `estimate_attitude`. Needs the `cli` extra.
+
+    It takes text, zip, gz, xlsx, xls and Parquet files; and with the `robots` extra, PX4 and
+    ArduPilot logs, ROS bags and MCAP.
 
     Args:
-        *paths: one file, one for each sensor, or their folder. Files with no sensor are skipped.
+        *paths: one file, one for each sensor, or their folder; "-" is standard input. Files with
+            no sensor are skipped.
         gyro_unit: "rad/s", "deg/s", or a multiple for raw counts, such as "0.061 deg/s".
         accel_unit: "m/s^2", "g", "mg", or a multiple.
         time_unit: "s", "ms", "us", "ns", or a multiple. Given units overrule the file's.
@@ -34,10 +41,12 @@ def read_log(
         columns: names, or numbers from 1, for "time", "gyro", "accel", "gravity" or "mag", as in
             `{"gyro": "p,q,r"}`. A leading minus flips an axis; "imu.csv:p,q,r" picks the file.
         rows: "COLUMN=VALUE" keeps one device's rows where several share a file.
-        invert_accel: for devices that read -1 g on the axis that points up.
+        invert_accel: the device reads -1 g on the axis that points up. Apple's layouts are
+            recognised without it, and are inverted once either way.
         no_mag: leave the magnetometer out.
         skip_bad_rows: skip damaged rows with a note instead of stopping.
         progress: called with the bytes read so far and their total.
+        no_velocity: leave the GNSS velocity out.
 
     Returns:
         float64 arrays in SI units with one row for each gyro sample, and notes on what was taken.
@@ -46,37 +55,44 @@ def read_log(
         LogError: if a file is unreadable or ambiguous.
     """
     require_extra("polars", "charset_normalizer")
-    from rotjax.logs.assemble import assemble
-    from rotjax.logs.streams import find_sensors, read_streams
-
-    if rate is not None and not 0 < rate < math.inf:
-        raise LogError(f"rate must be a positive number of samples a second, not {rate}")
-    given = {"time": time_unit, "gyro": gyro_unit, "accel": accel_unit, "gravity": accel_unit}
-    units = {kind: option_unit(kind, text) for kind, text in given.items()}
     mapping = {
         kind: ",".join(map(str, names)) if isinstance(names, list | tuple) else str(names)
         for kind, names in (columns or {}).items()
     }
-    notes: list[str] = []
-    streams = read_streams(
-        find_sensors(list_files(paths), mapping, rows, no_mag, notes),
-        time_column=mapping.get("time"),
-        units=units,
-        rate=rate,
-        skip_bad_rows=skip_bad_rows,
-        progress=progress,
-        notes=notes,
-    )
-    return assemble(streams, invert_accel, notes)
+    try:
+        options = Options(
+            gyro_unit=gyro_unit,
+            accel_unit=accel_unit,
+            time_unit=time_unit,
+            rate=rate,
+            columns=mapping,
+            rows=rows,
+            invert_accel=bool(invert_accel),
+            no_mag=bool(no_mag),
+            skip_bad_rows=bool(skip_bad_rows),
+            no_velocity=bool(no_velocity),
+        )
+        return read_recording([Path(path) for path in paths], options, progress)
+    except Problem as problem:
+        raise LogError(str(problem)) from None  # pickles name only public classes
 
 
-def list_files(paths: Sequence[str | os.PathLike[str]]) -> list[Path]:
-    """The files that `paths` stand for: each once, and a folder's in place of the folder."""
-    files: dict[str, Path] = {}
-    for path in map(Path, paths):
-        inside = sorted(filter(Path.is_file, path.glob("[!.]*"))) if path.is_dir() else [path]
-        for file in inside:
-            files.setdefault(os.path.realpath(file), file)
-    if not files:
-        raise LogError(f"no files to read in {[str(path) for path in paths]}")
-    return list(files.values())
+def read_recording(
+    paths: Sequence[Path], options: Options, progress: Progress | None, flags: Sequence[str] = ()
+) -> SensorLog:
+    """The work of `read_log`. An advised command line keeps the command's other `flags`."""
+    from rotjax.logs.assemble import assemble
+    from rotjax.logs.containers import open_sources
+    from rotjax.logs.sensors import find_sensors
+    from rotjax.logs.streams import read_streams
+
+    with open_sources(paths) as (sources, unopened):
+
+        def read(options: Options) -> SensorLog:
+            notes: list[str] = []
+            found = find_sensors(sources, unopened, options, notes)
+            streams = read_streams(found, options, progress, notes)
+            return assemble(streams, found, options, notes)
+
+        names = [f"./{name}" if name[:1] == "-" != name else name for name in map(str, paths)]
+        return read_or_advise(read, options, [*names, *flags])

@@ -18,7 +18,10 @@ class SensorLog:
         gyro: (T, 3) rad/s.
         accel: (T, 3) specific force, m/s².
         mag: (T, 3) in the file's unit, or None.
-        notes: the columns, units and rate taken, and all that was inferred or skipped.
+        notes: the columns, units and rate taken, and all that was inferred or skipped. A note
+            that begins with "warning:" tells of a doubt about the result.
+        velocity: (T, 3) GNSS velocity in m/s east, north and up, or None. Up is NaN where the
+            log gives only speed and course.
     """
 
     time: Floats
@@ -27,6 +30,7 @@ class SensorLog:
     accel: Floats
     mag: Floats | None
     notes: tuple[str, ...]
+    velocity: Floats | None = None
 
     def __str__(self) -> str:
         return "\n".join(self.notes)

@@ -12,9 +12,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from rotjax.logs.cells import CellParser
-from rotjax.logs.columns import Column, Table
-from rotjax.logs.errors import LogError
-from rotjax.logs.layout import COMMENT, Layout
+from rotjax.logs.columns import Column
+from rotjax.logs.errors import Problem
+from rotjax.logs.layout import COMMENT, Table
 from rotjax.logs.result import Floats
 from rotjax.logs.text import MAX_LINE, bounded_lines, line_too_long, open_text
 
@@ -33,17 +33,21 @@ class Rows:
 def read_rows(
     table: Table,
     columns: Sequence[Column],
+    extras: Sequence[Column],
     skip_bad_rows: bool,
     progress: Callable[[int], object],
     notes: list[str],
 ) -> Rows:
-    """Read `columns`. A damaged row stops the reading, unless it is the first or the last."""
-    layout = table.layout
-    parsers = {column: CellParser(column) for column in columns}
-    pieces: dict[Column, list[Floats]] = {column: [] for column in columns}
+    """Read `columns`. A damaged row stops the reading, unless it is the first or the last.
+
+    An unreadable cell in `extras` is only a missing value.
+    """
+    parsers = {column: CellParser(column, strict=False) for column in extras}
+    parsers |= {column: CellParser(column) for column in columns}
+    pieces: dict[Column, list[Floats]] = {column: [] for column in parsers}
     line_pieces = []
     skipped, first_skipped = 0, ""
-    for block, is_last in _blocks(layout, progress):
+    for block, is_last in _blocks(table, progress):
         if table.only:
             label = pl.col("cells").list.get(table.only[0], null_on_oob=True).str.strip_chars()
             block = block.filter(label == table.only[1])
@@ -54,36 +58,36 @@ def read_rows(
             column: parser.parse(cells.list.get(column.index, null_on_oob=True))
             for column, parser in parsers.items()
         }
-        misshapen = _misshapen(cells, layout)
+        misshapen = _misshapen(cells, table)
         bad = np.any([misshapen, *(unreadable for _, unreadable in parsed.values())], axis=0)
         # A repeated header or a message between the rows loses no reading.
         is_text = bad & np.all([np.isnan(values) for values, _ in parsed.values()], axis=0)
-        excused = is_text | (misshapen & (lines == layout.first_line))
+        excused = is_text | (misshapen & (lines == table.first_line))
         if is_last:
             bad[-1] |= block["unended"][-1] and _last_number_cut(cells)
             excused[-1] = True
         stopping = bad & ~excused & (not skip_bad_rows)
         if bad.any():
             row = int(np.argmax(stopping if stopping.any() else bad))
-            fault = f"{layout.path}, line {lines[row]}: {_fault(row, cells, parsed, layout)}"
+            fault = f"{table.source}, line {lines[row]}: {_fault(row, cells, parsed, table)}"
             if stopping.any():
-                raise LogError(fault, "--skip-bad-rows")
+                raise Problem(fault, skip_bad_rows=True)
             skipped, first_skipped = skipped + int(bad.sum()), first_skipped or fault
         line_pieces.append(lines[~is_text])
         for column, (values, _) in parsed.items():
             pieces[column].append(np.where(bad, np.nan, values)[~is_text])
     if not line_pieces:
-        raise LogError(f"{layout.where}: no row is left to read", "--rows COLUMN=VALUE")
+        raise Problem(f"{table.where}: no row is left to read")
     if skipped:
         notes.append(f"skipped {skipped:,} damaged or text rows, the first at {first_skipped}")
     joined = {column: np.concatenate(pieces.pop(column)) for column in parsers}
     return Rows(np.concatenate(line_pieces), joined, parsers)
 
 
-def _misshapen(cells: pl.Series, layout: Layout) -> NDArray[np.bool_]:
+def _misshapen(cells: pl.Series, table: Table) -> NDArray[np.bool_]:
     """Rows whose fields may have slipped into the wrong columns."""
-    width, named = cells.list.len(), len(layout.names)
-    misshapen = (width < named) & ~width.is_in(list(layout.widths))
+    width, named = cells.list.len(), len(table.names)
+    misshapen = (width < named) & ~width.is_in(list(table.widths))
     if (width > named).any():
         misshapen |= cells.list.slice(named).list.join("").str.strip_chars() != ""
     return misshapen.to_numpy()
@@ -100,27 +104,25 @@ def _fault(
     row: int,
     cells: pl.Series,
     parsed: dict[Column, tuple[Floats, NDArray[np.bool_]]],
-    layout: Layout,
+    table: Table,
 ) -> str:
-    if _misshapen(cells[row : row + 1], layout)[0]:
-        return f"{len(cells[row])} fields where the header has {len(layout.names)}"
+    if _misshapen(cells[row : row + 1], table)[0]:
+        return f"{len(cells[row])} fields where the header has {len(table.names)}"
     for column, (_, unreadable) in parsed.items():
         if unreadable[row]:
             return f"cannot read {cells[row][column.index][:40]!r} in {column}"
     return "the last number is cut short"
 
 
-def _blocks(
-    layout: Layout, progress: Callable[[int], object]
-) -> Iterator[tuple[pl.DataFrame, bool]]:
+def _blocks(table: Table, progress: Callable[[int], object]) -> Iterator[tuple[pl.DataFrame, bool]]:
     """Frames of the rows that are neither blank nor comments, and whether each is the last."""
-    with open_text(layout.path) as stream:
-        number, done, held = layout.first_line, 0, None
+    with open_text(table.source) as stream:
+        number, done, held = table.first_line, 0, None
         for _ in islice(stream, number - 1):
             pass
         while text := stream.read(_BLOCK):
             text += stream.readline(MAX_LINE + 1)
-            block, number = _split_block(text.replace("\0", ""), number, stream, layout)
+            block, number = _split_block(text.replace("\0", ""), number, stream, table)
             before, done = done, stream.buffer.tell()
             progress(done - before)
             if not block.is_empty():
@@ -131,16 +133,16 @@ def _blocks(
             yield held, True
 
 
-def _split_block(text: str, first: int, rest: TextIO, layout: Layout) -> tuple[pl.DataFrame, int]:
+def _split_block(text: str, first: int, rest: TextIO, table: Table) -> tuple[pl.DataFrame, int]:
     """Line numbers and cells of the rows in `text`, and the number of the next line."""
     lines = text.removesuffix("\n").split("\n")
     if max(map(len, lines)) > MAX_LINE:
         place = next(i for i, line in enumerate(lines) if len(line) > MAX_LINE)
-        raise line_too_long(layout.path, first + place)
-    separator, following = layout.separator, first + len(lines)
+        raise line_too_long(table.source, first + place)
+    separator, following = table.separator, first + len(lines)
     numbers: Sequence[int] | NDArray[np.int64] = np.arange(first, following)
     if '"' in text:
-        numbers, lines, following = _unquote(lines, first, rest, layout)
+        numbers, lines, following = _unquote(lines, first, rest, table)
         separator = _FIELD_BREAK
     row = pl.col("cells")
     block = pl.DataFrame({"line": numbers, "cells": lines, "unended": not text.endswith("\n")})
@@ -150,11 +152,11 @@ def _split_block(text: str, first: int, rest: TextIO, layout: Layout) -> tuple[p
 
 
 def _unquote(
-    lines: list[str], first: int, rest: TextIO, layout: Layout
+    lines: list[str], first: int, rest: TextIO, table: Table
 ) -> tuple[list[int], list[str], int]:
     """Resolve quotes, reading on from `rest` if a quoted cell runs past the block's end."""
-    source = chain(lines, bounded_lines(rest, layout.path, first + len(lines)))
-    reader = csv.reader(source, delimiter=layout.separator, skipinitialspace=True)
+    source = chain(lines, bounded_lines(rest, table.source, first + len(lines)))
+    reader = csv.reader(source, delimiter=table.separator, skipinitialspace=True)
     numbers, records = [], []
     while (start := reader.line_num) < len(lines):
         try:
@@ -162,6 +164,6 @@ def _unquote(
             if reader.line_num - start > _MAX_LINES_IN_QUOTES:
                 raise csv.Error
         except csv.Error:
-            raise LogError(f"{layout.path}, line {first + start}: a quote is not closed") from None
+            raise Problem(f"{table.source}, line {first + start}: a quote is not closed") from None
         numbers.append(first + start)
     return numbers, records, first + reader.line_num

@@ -1,107 +1,62 @@
-"""From paths to one stream of readings for each sensor."""
+"""From chosen columns to one stream of values for each quantity."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from rotjax.logs.clock import Clock, read_clock, stated_unit, unknown_time_unit
-from rotjax.logs.columns import (
-    SENSORS,
-    Table,
-    Triad,
-    choose_clock,
-    choose_triad,
-    describe,
-    headers,
-    tables_in,
-)
-from rotjax.logs.errors import LogError, NotATable
-from rotjax.logs.layout import find_layout
+from rotjax.logs.clock import Clock, read_clock, stated_unit
+from rotjax.logs.columns import Column, Group, describe, reference
+from rotjax.logs.errors import Problem
+from rotjax.logs.guesses import guess_time
+from rotjax.logs.layout import Table
+from rotjax.logs.names import Meaning
+from rotjax.logs.options import SENSORS, Options
 from rotjax.logs.result import Floats
 from rotjax.logs.rows import Rows, read_rows
+from rotjax.logs.sensors import Found
+from rotjax.logs.stamps import choose_timing, lenders
 from rotjax.logs.units import Unit
 
 _LARGEST_READING = 1e30  # loggers write the largest float for "invalid"
+_FIX_FLAGS = {"fix_type": 3, "fixtype": 3, "vel_ned_valid": 1}  # and the least value that is good
 
 
 @dataclass
 class Stream:
-    """One sensor as its file has it."""
+    """One quantity as its file has it."""
 
-    columns: Triad
+    columns: Group
     clock: Clock
     ticks: Floats  # (N,) on that clock
-    values: Floats  # (N, 3)
+    values: Floats  # (N, columns)
     unit: Unit | None
     basis: str  # how the unit is known
-    apart: bool  # whether it stands in another table than the gyro
 
     @property
-    def where(self) -> str:
-        return self.columns[0].table.layout.where
+    def table(self) -> Table:
+        return self.columns[0].table
 
     @property
-    def names(self) -> str:
-        return ", ".join(map(str, self.columns))
+    def subject(self) -> str:
+        """How a message about it begins."""
+        return f"{self.table.where}: {', '.join(map(str, self.columns))}"
 
     def seconds(self, reference: Clock, tick: Unit) -> Floats:
         """The readings' times from the origin of `reference`, which counts in `tick`."""
         # The files of one recording that all leave their unit out share it.
         shared = self.clock is reference or (self.clock.inferred and reference.inferred)
-        if not shared and len(self.clock.units) != 1:
-            raise unknown_time_unit(self.where, self.clock)
-        unit = tick if shared else self.clock.units[0]
+        unit = tick if shared else self.clock.trial_unit
         return self.ticks * unit.scale + float(self.clock.start(unit) - reference.start(tick))
 
 
-def find_sensors(
-    paths: list[Path], mapping: Mapping[str, str], rows: str | None, no_mag: bool, notes: list[str]
-) -> dict[str, Triad]:
-    """The columns of each sensor. Files that hold none are skipped with a note."""
-    if unknown := set(mapping) - {"time", *SENSORS}:
-        raise LogError(f"columns can name time, {', '.join(SENSORS)}, not {unknown.pop()!r}")
-    tables: list[Table] = []
-    rejected = []
-    for path in paths:
-        try:
-            tables += tables_in(find_layout(path), rows)
-        except NotATable as error:
-            rejected.append(str(error))
-    if not tables:
-        raise LogError("; ".join(rejected[:6]))
-    if rows is not None and not any(table.only for table in tables):
-        raise LogError(f"no column for {rows!r}; {headers(tables)}", "--rows COLUMN=VALUE")
-    kinds = [kind for kind in SENSORS if not (no_mag and kind == "mag")]
-    triads = {k: triad for k in kinds if (triad := choose_triad(k, tables, mapping, notes))}
-    for kind in ("gyro", "accel"):
-        if kind not in triads:
-            raise LogError(
-                f"found no {SENSORS[kind]} x, y and z columns: "
-                f"{'; '.join([headers(tables), *rejected[:3]])}. Pass its file too, or name them",
-                f"--columns {kind}=X,Y,Z",
-            )
-    used = {triad[0].table.layout.path for triad in triads.values()}
-    unused = dict.fromkeys(table.layout.path for table in tables if table.layout.path not in used)
-    notes += [f"skipped {path}: no sensor taken from it" for path in unused]
-    notes += [f"skipped {reason}" for reason in rejected]
-    return triads
-
-
 def read_streams(
-    triads: Mapping[str, Triad],
-    *,
-    time_column: str | None,
-    units: Mapping[str, Unit | None],
-    rate: float | None,
-    skip_bad_rows: bool,
-    progress: Callable[[int, int], object] | None,
-    notes: list[str],
+    found: Found, options: Options, progress: Callable[[int, int], object] | None, notes: list[str]
 ) -> dict[str, Stream]:
-    """Read each table once. `units` holds those the user gave, by kind."""
-    tables = list(dict.fromkeys(triad[0].table for triad in triads.values()))
-    done, total = 0, sum(table.layout.path.stat().st_size for table in tables)
+    """Read each table once. One that holds no sensor is left out if it has a problem."""
+    tables = list(dict.fromkeys(group[0].table for group in found.groups.values()))
+    done, total = 0, sum(table.source.path.stat().st_size for table in tables)
 
     def advance(size: int) -> None:
         nonlocal done
@@ -109,43 +64,107 @@ def read_streams(
         if progress:
             progress(done, total)
 
-    streams = {}
+    streams: dict[str, Stream] = {}
     for table in tables:
-        own = {kind: triad for kind, triad in triads.items() if triad[0].table == table}
-        timing = choose_clock(table, time_column, counter_only=rate is not None)
-        columns = [*timing, *(column for triad in own.values() for column in triad)]
-        rows = read_rows(table, columns, skip_bad_rows, advance, notes)
-        clock = read_clock(table, timing, rows, rate, units["time"], notes)
-        for kind, triad in own.items():
-            option = {"gyro": "--gyro-unit", "mag": "--no-mag"}.get(kind, "--accel-unit")
-            unit = units.get(kind) or stated_unit(triad, rows, option)
-            basis = "given" if units.get(kind) else "stated"
-            ticks, values = _readings(kind, triad, rows, clock, notes)
-            stream = Stream(triad, clock, ticks, values, unit, basis, apart="gyro" not in own)
-            complete = ~np.isnan(values[:, 0])
-            if kind in ("mag", "gravity") and not np.any(complete & values.any(axis=1)):
-                notes.append(f"ignored {describe(triad)}: empty or all zero")
-            elif not complete.any() or np.ptp(ticks[complete]) == 0:
-                raise LogError(f"{stream.where}: {stream.names} hold fewer than two readings")
-            else:
-                streams[kind] = stream
-    return {kind: streams[kind] for kind in triads if kind in streams}
+        own = {kind: group for kind, group in found.groups.items() if group[0].table is table}
+        try:
+            streams |= _read_table(own, found, streams.get("gyro"), options, advance, notes)
+        except Problem as problem:
+            if not SENSORS.keys().isdisjoint(own):
+                raise
+            notes.append(f"ignored the {' and '.join(own)}: {problem}")
+    used = {c.table.source for s in streams.values() for c in s.columns + s.clock.timing.columns}
+    unused = dict.fromkeys(table.source for table in found.tables if table.source not in used)
+    notes += [f"skipped {source}: no sensor taken from it" for source in list(unused)[:20]]
+    return {kind: streams[kind] for kind in found.groups if kind in streams}
+
+
+def _read_table(
+    groups: dict[str, Group],
+    found: Found,
+    gyro: Stream | None,
+    options: Options,
+    advance: Callable[[int], object],
+    notes: list[str],
+) -> dict[str, Stream]:
+    table = next(iter(groups.values()))[0].table
+    lead = "".join(column.name for column in gyro.clock.timing.columns[:1]) if gyro else ""
+    timing = choose_timing(table, options, found.tables, lead)
+    flags = {kind: _flags(kind, group, found) for kind, group in groups.items()}
+    needed = [c for kind, group in groups.items() if kind in SENSORS for c in group]
+    extras = [c for kind, group in groups.items() for c in (*group, *flags[kind])]
+    rows = read_rows(
+        table, [*timing.columns, *needed], extras, options.skip_bad_rows, advance, notes
+    )
+    clock = read_clock(table, timing, rows, options, notes)
+    if not timing.columns and not options.rate:
+        clock = _borrowed_clock(table, len(rows.lines), found, gyro, options, notes) or clock
+    streams = {}
+    for kind, group in groups.items():
+        given = options.unit(kind)
+        unit = given or (stated_unit(group, rows) if kind in SENSORS else None)
+        ticks, values = _readings(kind, group, flags[kind], rows, clock, notes)
+        complete = ~np.isnan(values[:, 0])
+        if kind not in ("gyro", "accel") and not np.any(complete & values.any(axis=1)):
+            notes.append(f"ignored {describe(group)}: empty or all zero")
+            continue
+        streams[kind] = Stream(group, clock, ticks, values, unit, "given" if given else "stated")
+        if kind in SENSORS and (not complete.any() or np.ptp(ticks[complete]) == 0):
+            fix = {"no_mag": True} if kind == "mag" else {}
+            raise Problem(f"{streams[kind].subject} hold fewer than two readings", "", **fix)
+    return streams
+
+
+def _borrowed_clock(
+    table: Table, length: int, found: Found, gyro: Stream | None, options: Options, notes: list[str]
+) -> Clock | None:
+    """For a table with no time: that of another with as many rows."""
+    if gyro and len(gyro.clock.ticks) == length:
+        return gyro.clock
+    for other in lenders(found.tables):
+        timing = choose_timing(other, options, found.tables, "")
+        if timing.columns:
+            rows = read_rows(other, timing.columns, (), options.skip_bad_rows, bool, notes)
+            if len(rows.lines) == length:
+                return read_clock(other, timing, rows, options, notes)
+    if not table.rate and (column := guess_time(table)):
+        raise Problem(
+            f"{table.where}: no column is named as a time",
+            f"{column} rises as a clock does",
+            columns={"time": reference([column], [table])},
+        )
+    return None
+
+
+def _flags(kind: str, group: Group, found: Found) -> dict[Column, int]:
+    """The columns that say whether a row of `group` is valid, each with its least good value."""
+    table, names = group[0].table, {column.name.lower() for column in group}
+    fixes = _FIX_FLAGS | ({"status": 3} if found.convention.name == "ArduPilot" else {})
+    flags = {}
+    for index, name in enumerate(map(str.lower, table.names)):
+        subject = re.fullmatch(r"(.+?)[\W_]*valid", name)
+        if (subject and subject[1] in names) or (kind == "velocity" and name in fixes):
+            flags[Column(table, index, Meaning("flag"))] = fixes.get(name, 1)
+    return flags
 
 
 def _readings(
-    kind: str, triad: Triad, rows: Rows, clock: Clock, notes: list[str]
+    kind: str, group: Group, flags: dict[Column, int], rows: Rows, clock: Clock, notes: list[str]
 ) -> tuple[Floats, Floats]:
-    """Ticks and values of the rows with a time and any axis; NaN unless all three are there."""
-    values = np.empty((len(rows.lines), 3))
-    for axis, column in enumerate(triad):
+    """Ticks and values of the rows with a time and any axis; NaN unless all axes are valid."""
+    values = np.empty((len(rows.lines), len(group)))
+    for axis, column in enumerate(group):
         values[:, axis] = column.sign * rows.values.pop(column)
     present = (values > -_LARGEST_READING) & (values < _LARGEST_READING)
     sampled, timed = present.any(axis=1), ~np.isnan(clock.ticks)
-    values[~present.all(axis=1)] = np.nan
-    faults = {"lack an axis": sampled & ~present.all(axis=1), "have no time": sampled & ~timed}
-    for fault, mask in faults.items():
-        if mask.any():
-            first = f"{triad[0].table.layout.path}, line {rows.lines[mask.argmax()]}"
+    invalid = np.zeros_like(sampled)
+    for flag, least in flags.items():
+        invalid |= rows.values[flag] < least
+    values[~present.all(axis=1) | invalid] = np.nan
+    faults = {"lack an axis": ~present.all(axis=1), "have no time": ~timed}
+    for fault, mask in (faults | {"are flagged invalid": invalid}).items():
+        if (mask := mask & sampled).any():
+            first = f"{group[0].table.source}, line {rows.lines[mask.argmax()]}"
             notes.append(f"ignored {mask.sum():,} {kind} readings that {fault}, from {first}")
     kept = sampled & timed
     return (clock.ticks, values) if kept.all() else (clock.ticks[kept], values[kept])

@@ -3,12 +3,10 @@
 import codecs
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TextIO
 
-import charset_normalizer
-
-from rotjax.logs.errors import LogError, NotATable
+from rotjax.logs.errors import NotATable, Problem
+from rotjax.logs.sources import Source
 
 MAX_LINE = 100_000  # characters
 MAX_COLUMNS = 2_000
@@ -23,31 +21,29 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def open_text(path: Path) -> TextIO:
+def open_text(source: Source) -> TextIO:
     """Open with any line end. A stray byte becomes U+FFFD, which no number can hide."""
-    if path.exists() and not path.is_file():
-        raise LogError(f"{path}: not a regular file; save the stream to a file first")
     try:
-        with path.open("rb") as raw:
-            encoding = _encoding(path, raw.read(_SNIFFED_BYTES))
-        return path.open(encoding=encoding, errors="replace")
+        with source.path.open("rb") as raw:
+            encoding = _encoding(source, raw.read(_SNIFFED_BYTES))
+        return source.path.open(encoding=encoding, errors="replace")
     except OSError as error:
-        raise LogError(f"{path}: {error.strerror}") from error
+        raise Problem(f"{source}: {error.strerror}") from error
 
 
-def bounded_lines(stream: TextIO, path: Path, first: int) -> Iterator[str]:
+def bounded_lines(stream: TextIO, source: Source, first: int) -> Iterator[str]:
     """The stream's remaining lines, of which the next is line number `first`."""
     for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE + 2), ""), first):
         if len(line.rstrip("\n")) > MAX_LINE:
-            raise line_too_long(path, number)
+            raise line_too_long(source, number)
         yield line
 
 
-def line_too_long(path: Path, number: int) -> NotATable:
-    return NotATable(f"{path}, line {number}: longer than the limit of {MAX_LINE:,} characters")
+def line_too_long(source: Source, number: int) -> NotATable:
+    return NotATable(f"{source}, line {number}: longer than the limit of {MAX_LINE:,} characters")
 
 
-def _encoding(path: Path, start: bytes) -> str:
+def _encoding(source: Source, start: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -55,10 +51,12 @@ def _encoding(path: Path, start: bytes) -> str:
         if high_bytes.count(0) > 0.9 * len(high_bytes) and b"\0\0\0" not in start:
             return encoding
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 100:
-        raise NotATable(f"{path}: not a text file; unpack it or export it as CSV")
+        raise NotATable(f"{source}: not a text file; export it as CSV")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
+        import charset_normalizer
+
         # Statistics cannot tell code pages apart by one µ, so the unit symbols decide first.
         detected = charset_normalizer.from_bytes(start).best()
         pages = [detected.encoding, *_USUAL_PAGES] if detected else _USUAL_PAGES

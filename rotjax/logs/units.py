@@ -6,14 +6,14 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
-from rotjax.logs.errors import LogError
+from rotjax.logs.errors import Problem
 
 GRAVITY = 9.80665
 
 
 class Unit(NamedTuple):
     name: str
-    scale: float  # to s, rad/s, m/s² or T
+    scale: float  # to s, rad/s, m/s², T, m/s or rad
 
 
 def _spellings(*rows: tuple[str, float, str]) -> dict[str, Unit]:
@@ -22,7 +22,7 @@ def _spellings(*rows: tuple[str, float, str]) -> dict[str, Unit]:
 
 _DEGREE = math.pi / 180
 _ACCELERATION = _spellings(
-    ("m/s^2", 1.0, "ms2 mss mps2 mpss"),
+    ("m/s^2", 1.0, "ms2 mss mps2 mpss msq mssq"),
     ("g", GRAVITY, "g gs gn"),
     ("mg", GRAVITY / 1000, "mg millig"),
     ("cm/s^2", 0.01, "cms2"),
@@ -42,7 +42,7 @@ UNITS = {
         ("rad/s", 1.0, "rads rad radps"),
         ("deg/s", _DEGREE, "degs deg dps degps"),
         ("mrad/s", 1e-3, "mrads"),
-        ("mdeg/s", _DEGREE / 1000, "mdegs mdps"),
+        ("mdeg/s", _DEGREE / 1000, "mdegs mdeg mdps"),
         ("deg/h", _DEGREE / 3600, "degh deghr dph"),
         ("rpm", math.tau / 60, "rpm"),
     ),
@@ -51,13 +51,23 @@ UNITS = {
     "mag": _spellings(
         ("T", 1.0, "t tesla"),
         ("mT", 1e-3, "mt"),
-        ("uT", 1e-6, "ut microtesla"),
+        ("uT", 1e-6, "ut microt microtesla microteslas"),
         ("nT", 1e-9, "nt"),
         ("gauss", 1e-4, "g ga gauss"),
-        ("mgauss", 1e-7, "mg mgauss"),
+        ("mgauss", 1e-7, "mg mga mgauss milligauss"),
         ("a.u.", 1.0, "au"),
     ),
+    "velocity": _spellings(
+        ("m/s", 1.0, "ms mps"),
+        ("cm/s", 0.01, "cms"),
+        ("mm/s", 0.001, "mms"),
+        ("km/h", 1 / 3.6, "kmh kmhr kph kmph"),
+        ("mph", 0.44704, "mph"),
+        ("knots", 1852 / 3600, "kn kt kts knots"),
+    ),
+    "angle": _spellings(("rad", 1.0, "rad rads"), ("deg", _DEGREE, "deg degs")),
 }
+RAD_S, DEG_S = UNITS["gyro"]["rads"], UNITS["gyro"]["degs"]
 _LONG_FORMS = {
     "deg": r"degrees?",
     "rad": r"radians?",
@@ -85,7 +95,7 @@ def squash(text: str) -> str:
 
 
 def find_unit(kind: str, text: str) -> Unit | None:
-    return UNITS[kind].get(squash(text))
+    return UNITS.get(kind, {}).get(squash(text))
 
 
 def option_unit(kind: str, text: str | None) -> Unit | None:
@@ -96,5 +106,5 @@ def option_unit(kind: str, text: str | None) -> Unit | None:
     unit = find_unit(kind, str(text)[factor.end() if factor else 0 :])
     if unit is None or (factor and not 0 < float(factor[0]) < math.inf):
         names = ", ".join(dict.fromkeys(known.name for known in UNITS[kind].values()))
-        raise LogError(f"unknown {kind} unit {text!r}: give {names}, or a multiple of one")
+        raise Problem(f"unknown {kind} unit {text!r}: give {names}, or a multiple of one")
     return Unit(text, float(factor[0]) * unit.scale) if factor else unit

@@ -131,8 +131,8 @@ def sensorlog_ios(r):
     header += f"{xyz('gyroRotation{X}(rad/s)')},{xyz('motionRotationRate{X}(rad/s)')},"
     header += f"{xyz('motionUserAcceleration{X}(G)')},{xyz('motionGravity{X}(G)')}"
     logged = [f"{date.replace('T', ' ')} +0100" for date in dates(r)]
-    columns = logged, r.ticks(50), r.time, r.accel / G, r.time, r.gyro, r.gyro + 0.01
-    r.write(header, *columns, r.linear / G, r.gravity / G)
+    columns = logged, r.ticks(50), r.time, -r.accel / G, r.time, r.gyro, r.gyro + 0.01
+    r.write(header, *columns, -r.linear / G, -r.gravity / G)
 
 
 def arduino(r):
@@ -209,10 +209,10 @@ def test_two_like_sensors_need_a_choice(recording):
 
 def test_interleaved_devices_need_a_choice(recording):
     r = recording
-    values = np.stack([np.hstack([-r.gyro, r.accel]), np.hstack([r.gyro, r.accel])], axis=1)
+    values = np.stack([np.hstack([r.gyro + 0.01, r.accel]), np.hstack([r.gyro, r.accel])], axis=1)
     columns = np.repeat(r.ticks(10**6), 2), [0, 1] * 300, values.reshape(-1, 6)
     path = r.write(f"TimeUS,I,{xyz('Gyr{X}')},{xyz('Acc{X}')}", *columns)
-    with pytest.raises(LogError, match="--rows 'I=0'"):
+    with pytest.raises(LogError, match="--rows I=0"):
         read_log(path)
     r.check(read_log(path, rows="I=1"))
 

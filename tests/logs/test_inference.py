@@ -52,8 +52,9 @@ def test_acceleration_without_gravity_stops(recording, norm, unit):
     r = recording
     linear = r.linear * norm / np.median(np.linalg.norm(r.linear, axis=1))
     path = r.write(BARE, r.time, r.gyro, linear)
-    with pytest.raises(LogError, match=r"line 1: .*gravity was removed.*--columns gravity"):
+    with pytest.raises(LogError, match=r"line 1: .*gravity was removed") as refusal:
         read_log(path, gyro_unit="rad/s", accel_unit=unit)
+    assert "--" not in str(refusal.value)
 
 
 @pytest.mark.parametrize("trial", ["01", "07", "21"])
