@@ -31,9 +31,13 @@ def read_or_advise(
 
 
 def _dead_end(problems: list[Problem]) -> str:
-    """The causes alone. What follows from a guess at the columns may be that guess's fault."""
-    guesses = (i for i, p in enumerate(problems, 1) if p.doubt and "columns" in p.fix)
-    return "\n".join(dict.fromkeys(map(str, problems[: next(guesses, None)])))
+    """The causes alone, since no command line helps. A guess may be to blame for those after it."""
+    lines = []
+    for problem in problems[:-1]:
+        columns = problem.fix.get("columns", {}) if problem.doubt else {}
+        guess = " and ".join(f"{names} as the {kind}" for kind, names in columns.items())
+        lines.append(printable(f"{problem}. Taking {guess}:" if guess else str(problem)))
+    return "\n".join(dict.fromkeys([*lines, str(problems[-1])]))
 
 
 def _advice(problems: list[Problem], command: list[str]) -> str:

@@ -24,14 +24,13 @@ def settle_axes(
 ) -> str:
     """Give the accelerometer its sign, and return the note on which way is up. All is in SI."""
     series = {kind: (times[kind], stream.values) for kind, stream in streams.items()}
-    comparison = Comparison(0, {})
+    comparison, expected = Comparison(0, {}), -1 if found.convention.z_down else 1
     if own := streams.get("orientation"):
-        comparison = OwnOrientation(own.columns, *series["orientation"]).compare(series)
+        comparison = OwnOrientation(own.columns, *series["orientation"]).compare(series, expected)
         for kind, axes in comparison.misfits.items():
             cause = f"{streams[kind].subject} disagree with {describe(own.columns)}"
             _report(kind, axes, cause, streams, series, found, options, notes)
     accel = streams["accel"]
-    expected = -1 if found.convention.z_down else 1
     reason = _why_inverted(streams, found, comparison.up * expected)
     if reason and not options.invert_accel:
         notes.append(f"the accelerometer was inverted: {reason}")

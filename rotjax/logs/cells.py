@@ -44,8 +44,7 @@ class CellParser:
         if self.column.meaning.unit:
             self.units.add(self.column.meaning.unit)
         head = self.column.head
-        dated = sum(bool(re.search(r"\d:\d", cell)) for cell in head)
-        self.dates = self.kind == "time" and dated > sum(map(bool, head)) / 2
+        self.dates = self.kind == "time" and sum(":" in c for c in head) > sum(map(bool, head)) / 2
         if self.strict:
             _refuse_doubtful_mark(self.column, head)
 

@@ -41,7 +41,11 @@ class Clock:
     @property
     def trial_unit(self) -> Unit:
         """A unit to work in until the motion has decided."""
-        return next(iter(self.units), None) or Unit("", 1 / NOMINAL_RATE / typical_step(self.ticks))
+        return self.units[0] if self.units else self.nominal_unit
+
+    @property
+    def nominal_unit(self) -> Unit:
+        return Unit("", 1 / NOMINAL_RATE / typical_step(self.ticks))
 
     def start(self, unit: Unit) -> Fraction:
         return self.origin * Fraction(repr(unit.scale))

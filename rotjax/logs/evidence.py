@@ -5,6 +5,7 @@ the gyro steadies them only if the gyro's scale is right.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from rotjax.logs.result import Floats
 _EXCERPTS, _EXCERPT_BLOCKS, _BLOCK = 6, 2_000, 0.02  # the last in s
 _WINDOWS = (0.1, 0.25, 0.5, 1.0, 2.0)  # s: short ones follow quick turns, long outlast shaking
 _GRAVITY_WINDOW, _PLATEAU = 4.0, 0.4  # s
-_RIVALS = (0, np.pi / 180, 1 / 3, 3)  # multiples of a scale that it has to beat
+_RIVALS = (0, 1 / 3, 3, np.pi / 180)  # multiples of a scale that it has to beat
 _MIN_WINDOWS = 4
 _MIN_GAIN = np.radians(0.2)  # less can come from noise
 
@@ -31,6 +32,10 @@ class Motion:
     @classmethod
     def sample(cls, time: Floats, gyro: Floats, at: Floats, vectors: Floats) -> "Motion":
         """From a gyro read at `time` and `vectors` read at `at`. Both may hold NaN."""
+        seen = at[~np.isnan(vectors[:, 0])]
+        rows = slice(*np.searchsorted(time, [seen[0], seen[-1] + 1e-9]))
+        if np.count_nonzero(~np.isnan(gyro[rows, 0])) > 1:  # outside these rows nothing is seen
+            time, gyro = time[rows], gyro[rows]
         step = max(float(np.percentile(np.diff(time[:10_000]), 75)), 1e-6)
         block = int(np.clip(1.01 * _BLOCK / step, 1, max(len(time) // 20, 1)))
         length = block * min(len(time) // block, _EXCERPT_BLOCKS)
@@ -38,19 +43,26 @@ class Motion:
         times = time[np.linspace(0, len(time) - length, count).astype(int)[:, None] + range(length)]
         # Nothing is known inside a gap.
         steps = np.minimum(np.diff(times, prepend=times[:, :1]), 5 * step)
-        rates, seen = (
+        rates, means = (
             interpolate(times, *series).reshape(count, -1, block, 3).mean(axis=2)
             for series in ((time, gyro), (at, vectors))
         )
-        return cls(steps.reshape(count, -1, block).sum(axis=2), rates, seen)
+        return cls(steps.reshape(count, -1, block).sum(axis=2), rates, means)
+
+    @cached_property
+    def level(self) -> float:
+        return typical_norm(self.vectors)
 
     def confirms(self, scale: float) -> bool:
         """Whether `scale` × gyro, as rad/s, steadies the vectors clearly better than others do."""
-        own, *rivals = (self.wander(scale * factor) for factor in (1, *_RIVALS))
-        best_rival = np.min(rivals, axis=0)
-        gains = best_rival - own > np.maximum(0.25 * best_rival, _MIN_GAIN)
+        own = self.wander(scale)
+        gains = np.ones(len(own), bool)
+        for factor in _RIVALS:
+            rival = self.wander(scale * factor)
+            if not (gains := gains & (rival - own > np.maximum(0.25 * rival, _MIN_GAIN))).any():
+                return False
         # A gain is chance if the longest window, where shaking matters least, loses.
-        return bool(gains.any() and own[-1] < 1.25 * rivals[0][-1])
+        return bool(own[-1] < 1.25 * self.wander(0)[-1])
 
     def tumbles(self, scale: float) -> bool:
         """Whether `scale` would have gravity swing by a radian within a second or two."""
@@ -79,14 +91,15 @@ class Motion:
     def wander(self, scale: float) -> Floats:
         """The RMS change of direction from one window to the next, for each length that fits."""
         if scale not in self._wanders:
-            world, wander = self._in_world(scale), []
+            sums, wander = _running_sums(self._in_world(scale)), []
             for seconds in _WINDOWS:
                 if (width := self._width(seconds)) * _MIN_WINDOWS <= self.steps.shape[1]:
-                    means = self.smoothed(world, seconds)
-                    directions = means / np.maximum(norms(means), 1e-300)[..., None]
+                    totals = sums[:, width:] - sums[:, :-width]
+                    lengths = np.maximum(norms(totals), 1e-300)
+                    directions = totals / lengths[..., None]
                     change = rms(directions[:, width:] - directions[:, :-width])
                     # Far too large a scale spins the vectors down to a short, steady remainder.
-                    spun_away = typical_norm(means) < 0.5 * typical_norm(self.vectors)
+                    spun_away = np.mean(lengths < 0.5 * width * self.level) > 0.5
                     wander.append(2 if spun_away else change)
             self._wanders[scale] = np.array(wander, float)
         return self._wanders[scale]
@@ -94,7 +107,7 @@ class Motion:
     def smoothed(self, series: Floats, seconds: float) -> Floats:
         """The moving means of an (E, N, ...) series."""
         width = min(self._width(seconds), series.shape[1])
-        sums = np.cumsum(np.insert(series, 0, 0, axis=1), axis=1)
+        sums = _running_sums(series)
         return (sums[:, width:] - sums[:, :-width]) / width
 
     def _width(self, seconds: float) -> int:
@@ -106,6 +119,10 @@ class Motion:
             earlier, later = (a[:, :-shift], b[:, :-shift]), (a[:, shift:], b[:, shift:])
             a[:, shift:], b[:, shift:] = compose(earlier, later)
         return rotate((a, b), self.vectors)
+
+
+def _running_sums(series: Floats) -> Floats:
+    return np.cumsum(np.concatenate([np.zeros_like(series[:, :1]), series], axis=1), axis=1)
 
 
 def typical_norm(vectors: Floats) -> float:

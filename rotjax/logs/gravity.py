@@ -45,7 +45,7 @@ def settle_accel_unit(accel: Stream, time: Floats, gyro_time: Floats, gyro: Floa
     # Gravity's norm dwells at one level, and motion's does not.
     dwells = np.nanmedian(np.abs(norms(accel.values) - norm)) < 0.05 * norm
     level = norm if dwells else motion.lasting_norm()
-    return _settle(accel, level, motion.plateaus(), steady=level > 0.5 * norm)
+    return _settle(accel, level, motion.plateaus(), steady=level > 0.35 * norm)
 
 
 def _settle(stream: Stream, level: float, plateaus: Floats, steady: bool) -> Unit:

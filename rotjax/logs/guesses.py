@@ -56,10 +56,10 @@ def _triples(table: Table, taken: set[tuple[Table, int]]) -> list[Group]:
 
 
 def _clock_steps(column: Column) -> float | None:
-    """The usual step of a column that never falls and mostly rises."""
+    """The usual step of a column that mostly rises and hardly ever falls."""
     steps = np.diff(first_values(Column(column.table, column.index, Meaning("time")))[0])
     steps = steps[~np.isnan(steps)]
-    rising = len(steps) > 2 and steps.min() >= 0 and np.mean(steps > 0) > 0.5
+    rising = len(steps) > 2 and np.mean(steps < 0) < 0.02 and np.mean(steps > 0) > 0.5
     return float(np.median(steps)) if rising else None
 
 

@@ -50,7 +50,7 @@ def count_step(gyro: Floats) -> float:
 
 
 def _too_fast_for_radians(gyro: Floats, peak: float, motion: Motion) -> str:
-    level, lengths = typical_norm(motion.vectors), norms(motion.vectors)
+    level, lengths = motion.level, norms(motion.vectors)
     # Near the end of the widest range, even a centimetre from the axis feels several g.
     calm = lengths.max() < 2.5 * level
     if peak / DEG_S.scale > (_USUAL_RANGE if calm else _WIDEST_RANGE):
@@ -73,7 +73,7 @@ def _bounces(gyro: Floats, motion: Motion) -> bool:
     """
     if len(motion.wander(0)) < 3:
         return False
-    lengths = norms(motion.vectors)[..., None] / max(typical_norm(motion.vectors), 1e-300)
+    lengths = norms(motion.vectors)[..., None] / max(motion.level, 1e-300)
     quick, slow = motion.smoothed(lengths, 0.1), motion.smoothed(lengths, 1.0)
     lag = (quick.shape[1] - slow.shape[1]) // 2
     bounce = rms(quick[:, lag : lag + slow.shape[1]] - slow)

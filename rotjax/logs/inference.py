@@ -79,7 +79,7 @@ def _settle_tick(witnesses: _Witnesses) -> Unit:
     shown = [tick for tick in clock.units if any(witnesses.confirm(s, tick) for s in scales)]
     if len(shown) == 1:
         return shown[0]
-    rate = None if clock.units else _rate_shown(witnesses, scales)
+    rate = _rate_shown(witnesses, scales)
     where, step, columns = gyro.table.where, typical_step(clock.ticks), clock.timing.columns
     doubt = f"the motion suggests {rate:g} Hz" if rate else "nothing in the file shows the rate"
     if not clock.counts:
@@ -96,7 +96,8 @@ def _settle_tick(witnesses: _Witnesses) -> Unit:
 
 def _rate_shown(witnesses: _Witnesses, scales: list[float]) -> int | None:
     """The rate at which the gyro's turns, in one of `scales`, add up to what the others saw."""
-    if not (fitted := witnesses.best_scale(witnesses.gyro.clock.trial_unit)):
+    tick = witnesses.gyro.clock.nominal_unit
+    if not (fitted := witnesses.best_scale(tick)):
         return None
     ratio = min((scale / fitted for scale in scales), key=lambda ratio: abs(np.log(ratio)))
     return round(_snapped(NOMINAL_RATE * ratio, _RATES)) or None

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -56,9 +57,8 @@ def find_table(source: Source) -> Table:
     for number, row in enumerate(rows, 1):
         if len(row) > MAX_COLUMNS:
             raise NotATable(f"{source}, line {number}: over the limit of {MAX_COLUMNS:,} columns")
-    data = [
-        i for i, row in enumerate(rows) if count_numbers(row) and not re.match(COMMENT, lines[i])
-    ]
+    numeric = list(map(holds_numbers, rows))
+    data = [i for i, line in enumerate(lines) if numeric[i] and not re.match(COMMENT, line)]
     if not data:
         if stamps := _stamps_alone(source, lines):
             return stamps
@@ -67,7 +67,7 @@ def find_table(source: Source) -> Table:
             if lines
             else f"{source}: the file is empty"
         )
-    header = _header_index(rows, data)
+    header = _header_index(rows, numeric, data)
     data = [i for i in data if header is None or i > header]
     widths = usual_widths([rows[i] for i in data])
     names = [""] * widths[0] if header is None else _names(rows, header, data[0])
@@ -117,9 +117,10 @@ def top_lines(source: Source) -> list[str]:
 def _separator(lines: list[str]) -> str:
     """The separator that yields most numbers. Blanks come last, as they also pad the others."""
     sample = [line for line in lines if line.strip(" \t,;")][-30:]
-    found = {
-        mark: sum(count_numbers(split_cells(line, mark)) for line in sample) for mark in "\t;,|"
-    }
+    found = {}
+    for mark in "\t;,|":
+        rows = filter(holds_numbers, (split_cells(line, mark) for line in sample if mark in line))
+        found[mark] = sum(len(list(_numbers(row))) for row in rows)
     return max(found, key=found.__getitem__) if any(found.values()) else " "
 
 
@@ -132,17 +133,18 @@ def split_cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def count_numbers(row: list[str]) -> int:
-    """How many cells are numbers; 0 if too few for a sensor."""
-    count = sum(len(cell) < _MAX_CELL and bool(_NUMERIC_CELL.fullmatch(cell)) for cell in row)
-    return count if count >= 3 else 0
+def holds_numbers(row: list[str]) -> bool:
+    """Whether enough cells are numbers for a sensor."""
+    return next(islice(_numbers(row), 2, None), None) is not None
 
 
-def _header_index(rows: list[list[str]], data: list[int]) -> int | None:
+def _numbers(row: list[str]) -> Iterator[str]:
+    return (cell for cell in row if len(cell) < _MAX_CELL and _NUMERIC_CELL.fullmatch(cell))
+
+
+def _header_index(rows: list[list[str]], numeric: list[bool], data: list[int]) -> int | None:
     """The row of text that names most axes, else the last wide one above the data."""
-    texts = [
-        i for i in range(data[-1]) if sum(map(bool, rows[i])) >= 3 and not count_numbers(rows[i])
-    ]
+    texts = [i for i in range(data[-1]) if not numeric[i] and sum(map(bool, rows[i])) >= 3]
     above = [i for i in texts if i < data[0]]
     # Interpreting names is slow, so only the rows next to the first numbers compete.
     near = above[-8:] + texts[len(above) :][:8]

@@ -21,11 +21,10 @@ _COMPONENT = re.compile(r"(?i)(.*)([wxyz0-4])\]?\s*(?:element)?\s*(?:\(\w*\)|\[\
 _NOT_THE_ATTITUDE = re.compile(r"(?i)setpoint|desired|target|delta|\bdq|_d\W*$")
 _ANGLE_WORDS = {"angle", "euler", "attitude", "orientation", "motion", "imu"}
 _MAX_ROWS, _TURN_WINDOW = 30_000, 0.2  # the second in s
-# Every way to swap and flip three axes, those nearest to no change first.
-_AXES = np.array(
-    [np.diag(s)[:, p] for p in permutations(range(3)) for s in product((1, -1), repeat=3)]
-)
-_AXES = _AXES[np.argsort(-np.trace(_AXES, axis1=1, axis2=2), kind="stable")]
+_FLIPS = sorted(product((1, -1), repeat=3), key=sum, reverse=True)
+_SWAPS = [np.diag(signs)[:, order] for order in permutations(range(3)) for signs in _FLIPS]
+# Every way to swap and flip three axes, the likeliest first: none, flips, then a chip turned round.
+_AXES = np.array(_SWAPS[:8] + sorted(_SWAPS[8:], key=lambda axes: -round(np.linalg.det(axes))))
 
 
 def find_orientation(tables: Sequence[Table], gyro: Group) -> Group:
@@ -108,23 +107,32 @@ class OwnOrientation:
         fits = {unit: np.abs(ratios * unit.scale - 1) < 0.3 for unit in (RAD_S, DEG_S)}
         return [unit for unit, fit in fits.items() if fit.sum() > max(0.7 * len(fit), 4)]
 
-    def compare(self, series: Mapping[str, tuple[Floats, Floats]]) -> Comparison:
+    def compare(self, series: Mapping[str, tuple[Floats, Floats]], expected_up: int) -> Comparison:
         """Judge the (time, values) of the gyro in rad/s, the accelerometer and the magnetometer."""
         verdicts = []
         for q in self.readings if self.exact else []:
-            up, tilt = self._vector_errors(q, *series["accel"], vertical=True)
+            signs, tilt = self._vector_errors(q, *series["accel"], vertical=True)
             errors = {"gyro": self._gyro_errors(q, *series["gyro"]), "accel": tilt}
             if "mag" in series:
                 errors["mag"] = self._vector_errors(q, *series["mag"], vertical=False)[1]
             misfits: dict[str, Floats | None] = {}
             for kind, error in errors.items():
                 if error[0] > max(1, 3 * error.min()):
-                    misfits[kind] = _AXES[np.argmax(error <= 1.2 * error.min() + 0.02)]
+                    fitting = error <= 1.2 * error.min() + 0.02
+                    upright = fitting & (signs == expected_up) if kind == "accel" else fitting
+                    misfits[kind] = _AXES[np.argmax(upright)]
             # A world whose z is not vertical upsets the accelerometer's test alone.
             if min(errors["gyro"][0], tilt[0]) > 2:
                 misfits = {"gyro": None, "accel": None} | misfits
             cost = errors["gyro"].min() + tilt.min() + len(misfits.keys() - {"mag"})
-            verdicts.append((cost, Comparison(up if tilt[0] < 2 else 0, misfits)))
+            verdicts.append(
+                (
+                    cost,
+                    Comparison(
+                        int(signs[0]) if tilt[0] < 2 and "accel" not in misfits else 0, misfits
+                    ),
+                )
+            )
         if not verdicts:
             return Comparison(0, {})
         least, best = min(verdicts, key=lambda verdict: verdict[0])
@@ -153,14 +161,14 @@ class OwnOrientation:
 
     def _vector_errors(
         self, q: Pair, time: Floats, vectors: Floats, vertical: bool
-    ) -> tuple[int, Floats]:
-        """The sign of the vectors' z in the world, and for each of `_AXES` how far they stray.
+    ) -> tuple[Floats, Floats]:
+        """For each of `_AXES`, the sign of the vectors' z in the world, and how far they stray.
 
         They should stay along z if `vertical`, else along their own mean. 1 stands for 10°.
         """
         inside = (self.time >= time[0]) & (self.time <= time[-1])
         if inside.sum() < 10:
-            return 0, np.zeros(len(_AXES))
+            return np.zeros(len(_AXES)), np.zeros(len(_AXES))
         q, at = (q[0][inside], q[1][inside]), self.time[inside]
         seen = interpolate(at, time, vectors)
         starts = np.unique(np.floor(at - at[0]), return_index=True)[1]  # a second outlasts shaking
@@ -170,6 +178,5 @@ class OwnOrientation:
         world /= np.maximum(norms(world), 1e-300)[..., None]
         mean = world.mean(axis=1, keepdims=True) * ([0, 0, 1] if vertical else 1)
         cosines = np.sum(world * mean, axis=-1) / np.maximum(norms(mean), 1e-300)
-        return int(np.sign(mean[0, 0, 2])), np.degrees(np.arccos(cosines.clip(-1, 1))).mean(
-            axis=1
-        ) / 10
+        angles = np.degrees(np.arccos(cosines.clip(-1, 1)))
+        return np.sign(mean[:, 0, 2]), angles.mean(axis=1) / 10

@@ -11,7 +11,7 @@ from rotjax.logs.layout import (
     COMMENT,
     HEAD_LINES,
     Table,
-    count_numbers,
+    holds_numbers,
     split_cells,
     top_lines,
     usual_widths,
@@ -86,7 +86,7 @@ def _declared_headers(table: Table) -> dict[str, tuple[list[str], int]]:
     headers: dict[str, tuple[list[str], int]] = {}
     for number, line in enumerate(top_lines(table.source) if labels else [], 1):
         cells = [cell.strip("'\"") for cell in split_cells(line, table.separator)]
-        if len(cells) > 3 and not count_numbers(cells):
+        if len(cells) > 3 and not holds_numbers(cells):
             label = re.split(r"[\s'\"]", cells[0])[-1]
             headers.setdefault(label, (["record", *filter(None, cells[1:])], number))
     return headers if labels & set(headers) else {}

@@ -181,4 +181,6 @@ def _not_found(
         return Problem(
             cause, "it goes by the numbers alone, with x, y, z in order", columns=columns
         )
+    if any(not any(table.names) and len(table.names) >= 6 for table in tables):
+        return Problem(f"{cause}. Give their numbers from 1, as in --columns {missing[0]}=X,Y,Z")
     return Problem(f"{cause}. A recording needs both a gyro and an accelerometer")

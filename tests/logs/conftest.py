@@ -14,6 +14,7 @@ class Recording:
         self.folder = folder
         self.time = np.arange(300) / 50
         attitude = self.attitude(self.time)
+        self.wxyz = attitude.as_quat(scalar_first=True)
         self.gyro = (self.attitude(self.time - 0.02).inv() * attitude).as_rotvec() * 50
         self.gravity = attitude.inv().apply([0, 0, 9.80665])
         self.linear = np.random.default_rng(0).normal(0, 0.3, (300, 3))
@@ -39,6 +40,12 @@ class Recording:
     def plain(self, time=None, clock="time (s)"):
         header = f"{clock},gx (rad/s),gy (rad/s),gz (rad/s),ax (m/s²),ay (m/s²),az (m/s²)"
         return self.write(header, self.time if time is None else time, self.gyro, self.accel)
+
+    def rest(self, bias=0.0, noise=0.0):
+        """Lie still instead, with a gyro that shows only its bias and noise, in rad/s."""
+        random = np.random.default_rng(1)
+        self.gyro = random.normal(bias, noise, (300, 3))
+        self.accel = self.gravity[0] + random.normal(0, 0.02, (300, 3))
 
     def ticks(self, per_second, start=0):
         return start + np.arange(len(self.time)) * (per_second // 50)

@@ -94,3 +94,31 @@ def test_a_coarse_clock_is_spread_over_its_rows(recording):
 def test_a_rate_must_be_positive(recording, rate):
     with pytest.raises(LogError, match="positive"):
         read_log(recording.plain(), rate=rate)
+
+
+@pytest.mark.parametrize(
+    ("host", "device"),
+    [("server_time (s)", "time (ms)"), ("time (s)", "imu_time"), ("time (s)", "timestamp")],
+)
+def test_the_devices_clock_wins_over_the_hosts(recording, host, device):
+    r = recording
+    bursts = np.arange(300) // 5 / 10 + np.arange(300) % 5 / 1000
+    header = f"{host},{device},gx,gy,gz,ax,ay,az"
+    r.check(read_log(r.write(header, bursts, r.ticks(1000, 777), r.gyro, r.accel)))
+
+
+@pytest.mark.parametrize("per_second", [10_000, 25_600])
+def test_a_second_clock_shows_the_unit_of_the_first(recording, per_second):
+    r = recording
+    r.rest()
+    header = "sensor_time,time (s),gx (dps),gy (dps),gz (dps),ax,ay,az"
+    r.check(read_log(r.write(header, r.ticks(per_second), r.time, r.gyro, r.accel)))
+
+
+def test_a_rare_stamp_that_lags_counts_as_repeated(recording):
+    stamps = recording.time.copy()
+    stamps[50] = stamps[48]
+    log = read_log(recording.plain(stamps))
+    recording.time[50] = recording.time[49]
+    recording.check(log)
+    assert "line 52" in str(log)

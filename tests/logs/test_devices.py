@@ -164,13 +164,87 @@ def rate_only(r):
     r.write(f"# Sampling frequency (Hz): 50\n{xyz('gyr{x}')},{xyz('acc{x}')}", r.gyro, r.accel)
 
 
+def sensor_logger_ios(r):
+    r.linear, r.gravity, r.accel = -r.linear, -r.gravity, -r.accel
+    sensor_logger(r)
+    r.accel = -r.accel
+    (r.folder / "Metadata.csv").write_text("version,platform,standardisation\n3,ios,false\n")
+
+
+def sensor_logger_ios_standardised(r):
+    sensor_logger(r)
+    (r.folder / "Metadata.csv").write_text("version,platform,standardisation\n3,ios,true\n")
+
+
+def core_motion(r):
+    header = f"timestamp,{xyz('gravity.{x}')},{xyz('rotationRate.{x}')},"
+    r.write(header + xyz("userAcceleration.{x}"), r.time, -r.gravity / G, r.gyro, -r.linear / G)
+
+
+def declared_records(r):
+    lines = ["% Pressure: 'PRES;AppTimestamp(s);SensorTimestamp(s);Pres(mbar);Accuracy'"]
+    sensors = {"ACCE": ("Acc_{X}(m/s^2)", r.accel), "GYRO": ("Gyr_{X}(rad/s)", r.gyro)}
+    for label, (name, _) in sensors.items():
+        lines.append(f"% Data: '{label};AppTimestamp(s);SensorTimestamp(s);{xyz(name, ';')};'")
+    for row, time in enumerate(r.time):
+        stamps = f"{time // 0.1 / 10 + row % 5 / 1e4};{500 + time}"
+        lines += [f"{k};{stamps};{';'.join(map(str, v[row]))};3" for k, (_, v) in sensors.items()]
+        lines.append(f"PRES;{stamps};1013.2;0")
+    (r.folder / "log.txt").write_text("\n".join(lines))
+
+
+def labelled_without_header(r):
+    values = np.stack([r.gyro, r.accel], axis=1).reshape(-1, 3)
+    labels = ["TYPE_GYROSCOPE", "TYPE_ACCELEROMETER"] * 300
+    r.write("", np.repeat(r.ticks(1000, EPOCH * 1000), 2), labels, values, separator="\t")
+
+
+def one_sensor_after_the_other(r):
+    labels = ["accel"] * 300 + ["light"] * 900 + ["gyro"] * 300
+    values = np.vstack([r.accel, r.mag, r.mag, r.mag, r.gyro])
+    r.write("type,t (s),x,y,z", labels, np.tile(r.time, 5), values)
+
+
+def stamps_in_a_bare_file(r):
+    r.write(f"{xyz('w{x}')},{xyz('a{x}')}", r.gyro, r.accel)
+    r.write("", [date.replace("T", " ") for date in dates(r)], name="timestamps.txt")
+    r.write("gps_time (s)", r.time[::10], name="gps.csv")
+
+
+def steps_for_time(r):
+    r.write(f"dt,{xyz('g{x}')},{xyz('a{x}')}", "0.02", r.gyro, r.accel)
+
+
+def seconds_and_milliseconds(r):
+    columns = [date[:19] for date in dates(r)], r.ticks(1000) % 1000, r.gyro, r.accel
+    r.write(f"Date,Milliseconds,{xyz('g{x}')},{xyz('a{x}')}", *columns)
+
+
+def estimates_first(r):
+    names = ("filtered_acc_{x}", "est_gyro_{x}", "raw_gyro_{x}", "raw_acc_{x}")
+    r.write(f"t,{','.join(map(xyz, names))}", r.time, r.gravity, r.gyro + 0.01, r.gyro, r.accel)
+
+
+def several_chips(r):
+    names = ("bma280_{x}[mg]", "bmg160_g_{x}[dps]", "bmi160_a_{x}[g]", "bmi160_g_{x}[rad/s]")
+    columns = r.time, r.gravity * 100, np.degrees(r.gyro) + 1, r.accel / G, r.gyro
+    r.write(f"t,{','.join(map(xyz, names))}", *columns)
+
+
+def body_rates(r):
+    r.write(f"t,p (rad/s),q (rad/s),r (rad/s),{xyz('a{x}')}", r.time, r.gyro, r.accel)
+
+
 @pytest.mark.parametrize(
     "export",
     [
         euroc, blank_separated, sensor_logger, sensor_logger_with_total, phyphox, physics_toolbox,
         movella_dot, xsens_ticks, witmotion, metawear, shimmer, rostopic, ros2, ardupilot,
         openlog_artemis, sensorlog_ios, arduino, grouped_header, names_over_axes_and_units,
-        one_sensor_a_row, another_language, rate_only,
+        one_sensor_a_row, another_language, rate_only, sensor_logger_ios, core_motion,
+        sensor_logger_ios_standardised, declared_records, labelled_without_header,
+        one_sensor_after_the_other, stamps_in_a_bare_file, steps_for_time, estimates_first,
+        seconds_and_milliseconds, several_chips, body_rates,
     ],
 )  # fmt: skip
 def test_layout_reads_without_options(recording, export):
@@ -196,6 +270,35 @@ def test_files_of_different_recordings_are_refused(recording):
     r.write("t (s),x,y,z", r.time + 100, r.mag, name="mag.csv")
     with pytest.raises(LogError, match=r"mag.csv, line 1: .* from 100 to .*--no-mag"):
         read_log(r.plain(), r.folder / "mag.csv")
+
+
+@pytest.mark.parametrize("late", [3, 3600])
+def test_files_that_count_from_zero_are_judged_by_their_dates(recording, late):
+    r = recording
+    for name, values, delay in (("gyro", r.gyro, 0), ("accel", r.accel, 0), ("mag", r.mag, late)):
+        stamps = [date[:19] for date in dates(r, np.datetime64(EPOCH + delay, "s"))]
+        r.write("Timestamp,Milliseconds,X,Y,Z", stamps, r.ticks(1000), values, name=f"{name}.csv")
+    with pytest.raises(LogError, match=f"magnetometer runs from {late} to"):
+        read_log(r.folder)
+    r.check(read_log(r.folder, no_mag=True))
+
+
+def test_another_recording_lends_no_sensor(recording):
+    r = recording
+    header = f"t,{xyz('g{x}')},{xyz('a{x}')},{xyz('m{x}')}"
+    r.write(header, r.time, r.gyro, r.gravity, r.mag, name="other.csv")
+    r.plain()
+    log = read_log(r.folder, columns={"gyro": "log.csv:2,3,4"})
+    r.check(log)
+    assert log.mag is None
+
+
+def test_a_reading_flagged_invalid_is_no_reading(recording):
+    r = recording
+    header = f"t,{xyz('g{x}')},{xyz('acc_{x}')},acc_y_valid"
+    path = r.write(header, r.time, r.gyro, r.accel, np.arange(300) != 7)
+    r.accel[7] = np.nan
+    r.check(read_log(path))
 
 
 def test_two_like_sensors_need_a_choice(recording):

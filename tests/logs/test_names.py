@@ -67,6 +67,7 @@ def test_any_text_is_either_ignored_or_has_an_axis(name):
         "b_w_RS_S_x [rad s^-1]", "b_a_RS_S_x [m s^-2]", "v_RS_R_x [m s^-1]", "gyro_bias_x",
         "angular_velocity_covariance0", "angular_acceleration_x", "pos_x_m", "vel_b_x", "max",
         "AngleX(°)", "Quat_x", "gyro_integral_dt", "A0", "X (deg)", "rate_x_limit", "Time zone",
+        "MOfsX", "accel_ned_x", "estAngularRateX:valid", "rollrate_setpoint", "roll",
     ],
 )  # fmt: skip
 def test_lookalikes_are_not_sensors(name):
