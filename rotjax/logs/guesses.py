@@ -9,6 +9,7 @@ from rotjax.logs.columns import Column, Group, columns_of
 from rotjax.logs.layout import Table
 from rotjax.logs.names import Meaning, is_opaque, sensor_named
 from rotjax.logs.quaternions import norms
+from rotjax.logs.result import Floats
 from rotjax.logs.units import GRAVITY
 
 _LEVELS = np.array([1, GRAVITY, 1000, 2048, 4096, 8192, 16384])  # what gravity usually reads
@@ -63,13 +64,16 @@ def _clock_steps(column: Column) -> float | None:
     return float(np.median(steps)) if rising else None
 
 
-def _vectors(triple: Group) -> np.ndarray:
-    return np.nan_to_num(np.stack([first_values(column)[0] for column in triple], axis=1))
+def _vectors(triple: Group) -> Floats:
+    vectors = np.stack([first_values(column)[0] for column in triple], axis=1)
+    complete = ~np.isnan(vectors).any(axis=1)
+    return vectors[complete] if complete.any() else np.zeros((1, 3))
 
 
 def _unlike_gravity(triple: Group) -> float:
     lengths = np.log(np.maximum(norms(_vectors(triple)), 1e-9))
-    return float(np.abs(np.median(lengths) - np.log(_LEVELS)).min() + lengths.std())
+    low, middle, high = np.percentile(lengths, [15, 50, 85])
+    return float(np.abs(middle - np.log(_LEVELS)).min() + high - low)
 
 
 def _unlike_gyro(triple: Group) -> float:

@@ -64,6 +64,7 @@ def read_rows(
         is_text = bad & np.all([np.isnan(values) for values, _ in parsed.values()], axis=0)
         excused = is_text | (misshapen & (lines == table.first_line))
         if is_last:
+            bad[-1] |= _is_summary(cells[-1], table)
             bad[-1] |= block["unended"][-1] and _last_number_cut(cells)
             excused[-1] = True
         stopping = bad & ~excused & (not skip_bad_rows)
@@ -93,6 +94,12 @@ def _misshapen(cells: pl.Series, table: Table) -> NDArray[np.bool_]:
     return misshapen.to_numpy()
 
 
+def _is_summary(row: pl.Series, table: Table) -> bool:
+    """Whether a row begins with a word such as "Total", where the others have a number."""
+    numbered = all(re.search(r"\d", first[0]) for first in table.head[:2])
+    return numbered and bool(re.fullmatch(r"[^\W\d][^\d]*", row[0].strip()))
+
+
 def _last_number_cut(cells: pl.Series) -> bool:
     """Whether the last cell has fewer decimals than in any of the rows just before it."""
     ends = cells.tail(100).list.last()
@@ -111,7 +118,7 @@ def _fault(
     for column, (_, unreadable) in parsed.items():
         if unreadable[row]:
             return f"cannot read {cells[row][column.index][:40]!r} in {column}"
-    return "the last number is cut short"
+    return "a summary" if _is_summary(cells[row], table) else "the last number is cut short"
 
 
 def _blocks(table: Table, progress: Callable[[int], object]) -> Iterator[tuple[pl.DataFrame, bool]]:
