@@ -41,7 +41,7 @@ def quiet_interrupt() -> Iterator[None]:
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.SIG_IGN if pressed else old_handler)
+        signal.signal(signal.SIGINT, old_handler)
         sys.unraisablehook = old_hook
         if pressed:  # whatever a library has made of the exception on its way up
             print("\nInterrupted.", file=sys.stderr)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import click
+import numpy as np
 
 from rotjax.cli.output import check_outputs, write_all
 from rotjax.cli.progress import bar, say
@@ -50,6 +51,12 @@ class Job:
             prefix = "" if isinstance(error, LogError) else "cannot estimate from this log: "
             raise click.ClickException(f"{prefix}{error}") from error
         warnings = sum(note.startswith("warning:") for note in log.notes)
+        if len(clipped := np.flatnonzero(track.get("clipped", ()))):
+            warnings += 1
+            say(
+                f"warning: a sensor sits at its limit in {len(clipped):,} rows, the first "
+                f"{log.time[clipped[0]] - log.time[0]:.2f} s after the start"
+            )
         summary = Summary(len(log.time), log.time[-1] - log.time[0], warnings)
         del log  # the plot of a long log needs the room
         self._write(track)

@@ -2,6 +2,8 @@
 
 import io
 import os
+import shlex
+import shutil
 import subprocess
 import sys
 
@@ -67,9 +69,9 @@ def test_the_table_follows_the_motion(log, options, from_enu):
 
 
 def test_uncertainty_is_split_about_the_vertical():
-    on_its_side = rj.Rotation.from_euler("ZYX", [[30, 0, 90]], degrees=True)  # y points up
-    covariance = np.diag(np.radians([3, 7, 4, 1, 1, 1]) ** 2)[None]
-    row = track._columns(on_its_side, covariance, np.zeros((1, 3)))[0]
+    on_its_side = rj.Rotation.from_euler("ZYX", [30, 0, 90], degrees=True)  # y points up
+    covariance = np.diag(np.radians([3, 7, 4, 1, 1, 1]) ** 2)
+    row = track._columns(on_its_side, covariance, np.zeros(3))
     np.testing.assert_allclose(row[7:9], [5, 7])
 
 
@@ -119,6 +121,68 @@ def test_a_long_plot_keeps_its_spikes():
     assert drawn.max() == 90
 
 
+@pytest.mark.parametrize("rows", [1_000, 100_000])
+def test_the_plot_marks_the_flags_that_the_track_raises(rows):
+    time = np.arange(rows) * 100 / rows
+    columns = dict.fromkeys(track.COLUMNS, np.ones(rows)) | {"time_s": time}
+    columns |= {"rest": time < 20, "clipped": time == 50, "magnetic_disturbance": 0 * time}
+    marks = plot.draw(columns, "").axes[0].collections
+    spans = {m.get_label(): [path.get_extents().intervalx for path in m.get_paths()] for m in marks}
+    assert list(spans) == ["rest", "clipping"]
+    np.testing.assert_allclose(list(spans.values()), [[[0, 20]], [[50, 50]]], atol=0.11)
+
+
+def test_standard_input_gives_the_same_table(log):
+    assert CliRunner().invoke(estimate, ["-"], input=log.read_bytes()).stdout == run(log).stdout
+
+
+def test_the_advised_command_keeps_the_outputs_and_runs(log):
+    whole, output = run(log, "--frame", "NWU").stdout, log.with_name("my table.csv")
+    log.write_text(log.read_text().replace("time_s", "when"))
+    refused = run(log, "-o", output, "--frame", "NWU")
+    assert refused.exit_code == 1
+    assert run(*shlex.split(refused.stderr.splitlines()[-1])[2:]).exit_code == 0
+    assert output.read_text() == whole
+
+
+def test_each_recording_gets_its_table_whatever_the_others_do(log, tmp_path):
+    (tmp_path / "in" / "walk").mkdir(parents=True)
+    for name in ("walk/imu.csv", "walk.txt", "z.csv"):
+        shutil.copy(log, tmp_path / "in" / name)
+    (tmp_path / "in" / "broken.csv").write_text("time,x\n")
+    output = tmp_path / "in" / "out"
+    output.mkdir()
+    result = run("--each", tmp_path / "in", "-o", output)
+    assert result.exit_code == 1
+    tables = {path.name: path.read_text() for path in output.iterdir()}
+    assert tables == dict.fromkeys(["walk.csv", "walk.txt.csv", "z.csv"], run(log).stdout)
+    _, broken, *done, total = result.stdout.splitlines()
+    assert "failed" in broken and "broken.csv: no data rows" in result.stderr
+    assert [line.split()[1:3] for line in done] == [["500", "10.0"]] * 3
+    assert total == "3 of 4 recordings done"
+
+
+def test_each_writes_plots_and_never_replaces_a_recording(log, tmp_path):
+    (tmp_path / "out").mkdir()
+    first, second = shutil.copy(log, tmp_path / "a.txt"), shutil.copy(log, tmp_path / "out/b.csv")
+    result = run("--each", first, second, "-o", tmp_path / "out", "--plot", "svg")
+    assert "overwrite the input" in result.stderr
+    assert sorted(os.listdir(tmp_path / "out")) == ["a.csv", "a.svg", "b.csv"]
+    assert second.read_bytes() == log.read_bytes()
+
+
+@pytest.mark.slow
+def test_a_run_on_text_imports_no_library_that_it_does_not_need(log):
+    script = """
+import atexit, sys, rotjax.cli
+heavy = "matplotlib scipy.linalg charset_normalizer python_calamine pyulog pymavlink rosbags mcap"
+atexit.register(lambda: print(sorted(set(heavy.split()) & set(sys.modules))))
+rotjax.cli.main()
+"""
+    command = [sys.executable, "-c", script, "estimate", log, "-o", log.with_name("out.csv")]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
 @pytest.mark.parametrize("option", ["-o", "--plot"])
 @pytest.mark.parametrize("link", [None, os.symlink, os.link])
 def test_an_input_is_never_overwritten(log, option, link):
@@ -154,6 +218,8 @@ def test_a_failed_write_changes_no_file(tmp_path):
         ("-o absent/out.csv", "folder does not exist"),
         ("-o out.png --plot out.png", "the other output"),
         ("--plot out.doc", "png, svg"),
+        ("-o .", "it is a folder"),
+        ("--each", "needs -o FOLDER"),
     ],
 )
 def test_a_mistake_gets_a_message_and_no_output(log, monkeypatch, arguments, cause):
