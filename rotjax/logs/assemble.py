@@ -97,6 +97,8 @@ def _require_one_recording(
             apart, start = True, lead
         if not disjoint and (dates := gyro.clock.timing.date_column):
             fix = fix or {"columns": {"time": dates.name}}
+    if apart and stream.clock.timing.fault:
+        raise Problem(stream.clock.timing.fault, "", **fix)
     if apart:
         raise Problem(
             f"{stream.table.where}: the {SENSORS.get(kind, kind)} runs from {start:g} to "

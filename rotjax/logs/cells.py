@@ -24,7 +24,8 @@ _DATE = (
     r"(?i)^(?:(?P<date>\d{4}[-/.]\d\d?[-/.]\d\d?)[T_ ]+|.*[T_ ])?"
     r"(?:(?P<hour>\d\d?):)?(?P<minute>\d\d?):(?P<second>\d\d?)"
     r"(?:[.,](?P<fraction>\d+)|:(?P<milli>\d{1,3}))?\s*(?P<half>[ap]m)?"
-    r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?$"
+    r"\s*(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?"
+    r"(?: \d{4})?$"
 )
 
 

@@ -12,7 +12,7 @@ from rotjax.logs.layout import Table
 from rotjax.logs.options import Options
 from rotjax.logs.result import Floats
 from rotjax.logs.rows import Rows
-from rotjax.logs.stamps import FINE_UNITS, NANOSECOND, USUAL_UNITS, Timing, as_date
+from rotjax.logs.stamps import FINE_UNITS, NANOSECOND, SECOND, USUAL_UNITS, Timing, as_date
 from rotjax.logs.units import Unit
 
 _SLOWEST, _FASTEST = 2.0, 8_500.0  # Hz: the rates an unstated time unit may imply
@@ -45,7 +45,7 @@ class Clock:
 
     @property
     def nominal_unit(self) -> Unit:
-        return Unit("", 1 / NOMINAL_RATE / typical_step(self.ticks))
+        return Unit("", 1 / NOMINAL_RATE / (typical_step(self.ticks[~np.isnan(self.ticks)]) or 1))
 
     def start(self, unit: Unit) -> Fraction:
         return self.origin * Fraction(repr(unit.scale))
@@ -59,10 +59,12 @@ def read_clock(
     known_rate = rate or table.rate
     per_sample = [Unit(f"samples at {known_rate:g} Hz", 1 / known_rate)] if known_rate else []
     basis = "given" if rate else "stated" if known_rate else "unknown"
-    by_row = Clock(Timing(), np.arange(len(rows.lines), dtype=float), 0, per_sample, basis, True)
+    unused = Timing(fault=timing.fault)
+    by_row = Clock(unused, np.arange(len(rows.lines), dtype=float), 0, per_sample, basis, True)
     if len(rows.lines) < 2:
         raise Problem(f"{table.where}: fewer than two rows")
     if not columns:
+        notes += [timing.fault] if timing.fault else []
         return by_row
     ticks, origin, stated = _ticks(columns, rows, given)
     dates = rows.parsers[columns[0]].dates
@@ -74,10 +76,16 @@ def read_clock(
     unlabelled = step == 1 and not (stated or timing.unit or as_date(origin, USUAL_UNITS))
     counts = not given and (unlabelled or (columns[0].meaning.kind == "counter" and not stated))
     periods = [2.0**bits for bits in (16, 24, 31, 32)]
+    if stated is SECOND:
+        periods.append(60)  # beside columns for the hour and the minute
     if counts:
         periods += [2.0**bits for bits in (7, 8, 10, 12, 15)] + [10.0**n for n in range(2, 7)]
     ticks[timed], wraps = _unwrap(ticks[timed], [86_400e9] if dates else periods, step)
     if rate and (not counts or step != 1 or np.any(np.diff(ticks[timed]) <= 0)):
+        return by_row
+    if not step:
+        unused.fault = f"{table.where}: time never advances in {columns[0]}"
+        notes.append(unused.fault)
         return by_row
     if wraps:
         notes.append(f"{describe(columns)} wraps around {wraps} times, and was continued")
@@ -87,7 +95,7 @@ def read_clock(
             "given" if given else "stated",
         )
     else:
-        units, shown = _possible_units(timing, origin, step) if step else ([], "")
+        units, shown = _possible_units(timing, origin, step)
     ticks[timed] = _forwards(ticks[timed], rows.lines[timed], columns[0], units, notes)
     if np.mean(np.diff(ticks[timed]) == 0) > 1 / 3:
         ticks[timed] = _spread(ticks[timed])
@@ -166,10 +174,8 @@ def _forwards(
 ) -> Floats:
     """Hold the clock over a rare stamp that lags a little, and stop at any other that falls."""
     step, latest = typical_step(ticks), np.maximum.accumulate(ticks)
-    rate = float(f"{1 / (step * units[0].scale):.4g}") if step and units else NOMINAL_RATE
+    rate = float(f"{1 / (step * units[0].scale):.4g}") if units else NOMINAL_RATE
     doubt = "it spaces the rows evenly, in the file's order, and needs the true rate"
-    if not step:
-        raise Problem(f"{column.table.where}: time never advances in {column}", doubt, rate=rate)
     if not (late := ticks < latest).any():
         return ticks
     far = latest - ticks > _JITTER * step

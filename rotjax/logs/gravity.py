@@ -56,7 +56,8 @@ def _settle(stream: Stream, level: float, plateaus: Floats, steady: bool) -> Uni
         if stream.basis == "given":
             believed = in_g > 0.3 or np.any(rests > 0.8)
         else:  # a rocket shows 1 g only on its pad
-            believed = 0.5 < in_g < _MAX_LASTING or np.any(np.abs(rests - 1) < 0.1)
+            most = 2 if fitting else _MAX_LASTING
+            believed = 0.5 < in_g < most or np.any(np.abs(rests - 1) < 0.1)
         if believed:
             return stream.unit
     elif fitting:

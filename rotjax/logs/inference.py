@@ -80,7 +80,7 @@ def _settle_tick(witnesses: _Witnesses) -> Unit:
     if len(shown) == 1:
         return shown[0]
     rate = _rate_shown(witnesses, scales)
-    where, step, columns = gyro.table.where, typical_step(clock.ticks), clock.timing.columns
+    where, step, columns = gyro.table.where, typical_step(gyro.ticks), clock.timing.columns
     doubt = f"the motion suggests {rate:g} Hz" if rate else "nothing in the file shows the rate"
     if not clock.counts:
         usual = min(USUAL_UNITS, key=lambda unit: abs(np.log(step * unit.scale * 30)))
@@ -91,7 +91,8 @@ def _settle_tick(witnesses: _Witnesses) -> Unit:
         clock.units, clock.basis, clock.counts = [MILLISECOND], "inferred from the motion", False
         return MILLISECOND
     cause = f"{columns[0]} counts samples" if columns else "no time column"
-    raise Problem(f"{where}: {cause}, and no rate is stated", doubt, rate=rate or NOMINAL_RATE)
+    cause = clock.timing.fault or f"{where}: {cause}"
+    raise Problem(f"{cause}, and no rate is stated", doubt, rate=rate or NOMINAL_RATE)
 
 
 def _rate_shown(witnesses: _Witnesses, scales: list[float]) -> int | None:

@@ -23,16 +23,16 @@ _KINDS = {
     ),
     "gyro": _words(
         "gyroscope gyrometer gyros gyro gyr omega angular angvel angrate rotationrate rotrate "
-        "turnrate bodyrate rotvel giro giroscopio gyroskop drehrate 角速度 陀螺仪"
+        "turnrate ofturn bodyrate rotvel giro giroscopio gyroskop drehrate 角速度 陀螺仪"
     ),
     "mag": _words("magnetometer magnetic magneto magnet magn mag compass 磁场"),
 }
 _CLOCKS = {
     "time": _words(
         "timestamps timestamp times time stamp datetime date epoch epoc elapsed utc clock uptime "
-        "realtime t ts tick ticks gpst tow itow zeit temps tiempo tempo 时间 seconds second secs "
-        "sec millis micros nanos milliseconds microseconds nanoseconds nanosec nsecs nsec msec "
-        "usec ms us ns"
+        "realtime t ts tick ticks timer gpst tow itow zeit temps tiempo tempo 时间 時間 seconds "
+        "second secs sec millis micros nanos milliseconds microseconds nanoseconds nanosec "
+        "nsecs nsec msec usec ms us ns"
     ),
     "counter": _words("counter count cnt samples sample index idx packet seq sequence frame n"),
 }
@@ -59,7 +59,7 @@ _ESTIMATED = _words(
 )
 HOST = _words("host server pc computer received receive recv arrival logging app wall local rx")
 DEVICE = _words("device sensor chip imu mcu board boot reboot uptime realtime fine sample hardware")
-_FILLER = _words("axis value values data field imu sensor velocity vel speed rotation rate cal")
+_FILLER = _words("axis value values data field imu sensor velocity vel speed rotation rate cal out")
 # Where a log holds a sensor more than once, the lowest rank is taken.
 _RANKS = {
     -1: _words("total gforce including calibrated"),
@@ -74,10 +74,11 @@ _BODY_RATES = {"p": "x", "q": "y", "r": "z"}
 _TURNS = {"roll": "x", "pitch": "y", "yaw": "z"}
 _VOCABULARY = _AXES.union(
     *_KINDS.values(), *_RANKS.values(), _NOT_A_READING, _FILLER, _ESTIMATED, HOST, DEVICE, _TURNS,
-    ["since", "gps", "system"],
+    ["since", "gps", "system", "sys", "cpu", "ros", "unix"],
     (word for words in _CLOCKS.values() for word in words if word not in ("t", "n", "ts")),
 )  # fmt: skip
-_LEADING = (_FILLER - {"vel"}).union(_ESTIMATED, *_RANKS.values())  # may stand before an initial
+# What may stand before the initial of a sensor.
+_LEADING = (_FILLER - {"vel"} | {"left", "right"}).union(_ESTIMATED, *_RANKS.values())
 _KNOWN_WORD = re.compile("|".join(sorted(_VOCABULARY, key=len, reverse=True)))
 _VAGUE_UNITS = ("deg", "mdeg", "rad", "au", "rpm")
 _BRACKETS = re.compile(r"\[([^\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^}]*)\}")
@@ -117,7 +118,7 @@ def interpret(name: str, context: str = "") -> Meaning:
     initial = _expand_initial(words)
     if _AXES.isdisjoint(words):
         clock = next((kind for kind, names in _CLOCKS.items() if names.intersection(words)), "")
-        if clock and _NOT_A_READING.isdisjoint(words):
+        if clock and (_NOT_A_READING.isdisjoint(words) or words[:2] == ["relative", "time"]):
             unit, rest = _take_unit("time", words, brackets)
             return Meaning(clock, "", unit, tuple(rest))
     kind = next(iter(_sensors_in(words)), "")
@@ -125,7 +126,8 @@ def interpret(name: str, context: str = "") -> Meaning:
         return Meaning()
     if kind == "gravity" and {"including", "with", "without"}.intersection(words):
         kind = "accel"
-    if not kind and _TURNS.keys() & words and {"rate", "speed"} & set(words):
+    turning = _TURNS.keys() & words and {"rate", "speed"} & set(words)
+    if not kind and (turning or set(words) - _AXES == {"rate"}):
         kind = "gyro"
         words.append("derived")  # beside a gyro, a roll rate is an autopilot's estimate
     bare = set(words) <= _AXES | _DIGITS | _FILLER - {"velocity", "vel", "speed", "rotation"}

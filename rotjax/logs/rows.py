@@ -72,7 +72,8 @@ def read_rows(
             row = int(np.argmax(stopping if stopping.any() else bad))
             fault = f"{table.source}, line {lines[row]}: {_fault(row, cells, parsed, table)}"
             if stopping.any():
-                raise Problem(fault, skip_bad_rows=True)
+                # Where most rows are bad, the fault is in the file's form and skipping loses it.
+                raise Problem(fault, skip_bad_rows=True) if bad.mean() < 0.5 else Problem(fault)
             skipped, first_skipped = skipped + int(bad.sum()), first_skipped or fault
         line_pieces.append(lines[~is_text])
         for column, (values, _) in parsed.items():

@@ -39,6 +39,7 @@ class Timing:
     unit: Unit | None = None  # as another of the table's clocks shows it
     date: float | None = None  # of the first row, in s since 1970 or since midnight
     date_column: Column | None = None
+    fault: str = ""  # why a time column is of no use, if there is only such a one
 
 
 def as_date(stamp: float, units: list[Unit]) -> list[Unit]:
@@ -91,6 +92,12 @@ def choose_timing(table: Table, options: Options, tables: Sequence[Table], lead:
         timing.columns = (mapped,)
     elif pair := next((p for p in permutations(clocks, 2) if _is_split_stamp(*p)), None):
         timing.columns = pair[0].column, pair[1].column
+    elif clocks and np.isnan(clocks[0].values).all():
+        cell = next(filter(None, clocks[0].column.head))
+        timing.fault = (
+            f"{table.source}, line {table.first_line}: cannot read {cell[:40]!r} in "
+            f"{clocks[0].column} as a time"
+        )
     elif clocks:
         timing.columns, timing.unit = _timed_by_another(clocks, options)
     elif not options.rate:
@@ -117,7 +124,9 @@ def _mapped(table: Table, options: Options, tables: Sequence[Table]) -> Column |
 
 def _is_split_stamp(whole: _Candidate, part: _Candidate) -> bool:
     """Whether `part` is the fraction of a second that `whole` leaves out."""
-    if not (whole.unit and part.unit) or part.dates or part.unit.scale >= 1:
+    if not (whole.unit and part.unit and len(whole.steps) and len(part.steps)):
+        return False
+    if part.dates or part.unit.scale >= 1:
         return False
     seconds, fraction = (
         whole.values * whole.unit.scale,

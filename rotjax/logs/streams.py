@@ -97,7 +97,7 @@ def _read_table(
         table, [*timing.columns, *needed], extras, options.skip_bad_rows, advance, notes
     )
     clock = read_clock(table, timing, rows, options, notes)
-    if not timing.columns and not options.rate:
+    if not (timing.columns or timing.fault or options.rate):
         clock = _borrowed_clock(table, len(rows.lines), found, gyro, options, notes) or clock
     streams = {}
     for kind, group in groups.items():

@@ -81,6 +81,8 @@ _LONG_FORMS = {
 def fold(text: str) -> str:
     """Write the symbols in a name or unit in ASCII, keeping letter case."""
     text = unicodedata.normalize("NFKC", re.sub("[°º˚]", " deg ", text))
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))  # no accents
+    text = unicodedata.normalize("NFC", plain)
     text = re.sub("[μΜ]", "u", text)  # the second is what upper-casing makes of µ
     return re.sub(r"(?i)(?<=s)\^?[-−]1", "", text)
 

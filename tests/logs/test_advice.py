@@ -52,6 +52,14 @@ def backwards(r):
     r.plain(r.time % 4)
 
 
+def stuck_clock(r):
+    r.write(BARE, "5.5", r.gyro, r.accel)
+
+
+def unreadable_clock(r):
+    r.write(BARE, "Monday", r.gyro, r.accel)
+
+
 def wrong_gyro_label(r):
     r.write("t,gx (rad/s),gy (rad/s),gz (rad/s),ax,ay,az", r.time, np.degrees(r.gyro), r.accel)
 
@@ -109,7 +117,8 @@ def files_started_apart(r):
 @pytest.mark.parametrize(
     "export",
     [
-        no_header, unknown_names, no_rate, odd_ticks, backwards, wrong_gyro_label,
+        no_header, unknown_names, no_rate, odd_ticks, backwards, stuck_clock, unreadable_clock,
+        wrong_gyro_label,
         wrong_accel_label, mixed_units, unsettled_gyro, same_names_twice, two_recordings,
         devices_take_turns, damaged, foreign_magnetometer, swapped_gyro, files_started_apart,
     ],

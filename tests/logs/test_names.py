@@ -74,6 +74,18 @@ def test_lookalikes_are_not_sensors(name):
     assert interpret(name).kind == ""
 
 
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("bmi160_g_y[mDeg]", "gyro"), ("mpu9250_m_y", "mag"), ("left_a_y", "accel"),
+        ("pitchrate", "gyro"), ("YRate", "gyro"), ("RateOfTurn_Y", "gyro"), ("GYRO_YOUT", "gyro"),
+        ("Giroscópio Y", "gyro"), ("UncalMagYMicroT", "mag"), ("q (deg/s)", "gyro"),
+    ],
+)  # fmt: skip
+def test_other_names(name, kind):
+    assert interpret(name)[:2] == (kind, "y")
+
+
 def test_a_file_name_speaks_only_for_bare_axes():
     assert interpret("x", "2024-01-05_Gyroscope_100Hz").kind == "gyro"
     assert interpret("quat_x", "Gyroscope").kind == ""

@@ -60,6 +60,13 @@ def test_spellings_give_the_clean_result(recording, spelling, block_size):
     recording.check(read_log(path))
 
 
+def test_a_row_of_totals_is_dropped_though_its_label_is_in_an_unread_column(recording):
+    r = recording
+    path = r.write("row,t,gx,gy,gz,ax,ay,az", r.ticks(50), r.time, r.gyro, r.accel)
+    path.write_text(path.read_text() + "Total,897,1,2,3,4,5,6\n")
+    r.check(read_log(path))
+
+
 @pytest.mark.parametrize("cut", [4, 9, 11, 12, 30, 70])
 def test_a_last_line_cut_short_is_dropped(recording, cut):
     path = recording.plain()
