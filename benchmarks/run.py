@@ -12,7 +12,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-NAMES = ["harness", "derivatives", "rotations", "filters", "imu", "solvers", "logs"]
+NAMES = ["harness", "derivatives", "rotations", "filters", "imu", "solvers", "logs", "gyro_units"]
 
 
 def main(names):

@@ -16,7 +16,10 @@ _EXCERPTS, _EXCERPT_BLOCKS, _BLOCK = 6, 2_000, 0.02  # the last in s
 _WINDOWS = (0.1, 0.25, 0.5, 1.0, 2.0)  # s: short ones follow quick turns, long outlast shaking
 _GRAVITY_WINDOW, _PLATEAU = 4.0, 0.4  # s
 _RIVALS = (0, 1 / 3, 3, np.pi / 180)  # multiples of a scale that it has to beat
-_MIN_WINDOWS = 4
+_MIN_WINDOWS, _MIN_CHANGES = 4, 6
+_GAINS = np.array([[0.25], [0.2]])  # by which it has to beat them, in each measure of change
+MAX_RATE = np.radians(4_500)  # a little over the widest range of common gyros
+_MAX_SHAKING = 0.5  # rad: a larger change of direction is a true turn
 _MIN_GAIN = np.radians(0.2)  # less can come from noise
 
 
@@ -27,7 +30,7 @@ class Motion:
     steps: Floats  # (E, N) s
     gyro: Floats  # (E, N, 3) in any unit
     vectors: Floats  # (E, N, 3) accelerometer or magnetometer in any unit
-    _wanders: dict[float, Floats] = field(default_factory=dict)
+    _known: dict[float, Floats] = field(default_factory=dict)
 
     @classmethod
     def sample(cls, time: Floats, gyro: Floats, at: Floats, vectors: Floats) -> "Motion":
@@ -53,16 +56,24 @@ class Motion:
     def level(self) -> float:
         return typical_norm(self.vectors)
 
+    @cached_property
+    def peak(self) -> float:
+        return float(np.percentile(np.abs(self.gyro).max(axis=-1), 99))
+
     def confirms(self, scale: float) -> bool:
         """Whether `scale` × gyro, as rad/s, steadies the vectors clearly better than others do."""
-        own = self.wander(scale)
-        gains = np.ones(len(own), bool)
+        own, unturned = self._changes(scale), self._changes(0)
+        # A quick spin averages any shaking away. So a window may hold half a turn, or two turns
+        # where the vectors truly go round.
+        gains = scale * self._turns < np.where(unturned > _MAX_SHAKING, 4, 1) * np.pi
+        gains &= scale * self.peak < MAX_RATE
         for factor in _RIVALS:
-            rival = self.wander(scale * factor)
-            if not (gains := gains & (rival - own > np.maximum(0.25 * rival, _MIN_GAIN))).any():
+            rival = self._changes(scale * factor)
+            if not (gains := gains & (rival - own > np.maximum(_GAINS * rival, _MIN_GAIN))).any():
                 return False
         # A gain is chance if the longest window, where shaking matters least, loses.
-        return bool(own[-1] < 1.25 * self.wander(0)[-1])
+        longest = [0, 1], np.isfinite(own).sum(axis=1) - 1
+        return bool(np.any(gains.any(axis=1) & (own[longest] < 1.25 * unturned[longest])))
 
     def tumbles(self, scale: float) -> bool:
         """Whether `scale` would have gravity swing by a radian within a second or two."""
@@ -70,10 +81,9 @@ class Motion:
 
     def best_scale(self) -> float | None:
         """The gyro's scale to rad/s, within a few percent, if the motion shows one."""
-        peak = np.percentile(norms(self.gyro), 99)
-        if not (peak and len(self.wander(0))):
+        if not (self.peak and len(self.wander(0))):
             return None
-        best = 1 / peak
+        best = 1 / self.peak
         for factors in (np.geomspace(0.05, 40, 18), np.geomspace(1 / 1.4, 1.4, 17)):
             best = min(best * factors, key=lambda s: np.log(self.wander(s)[-3:] + 1e-9).sum())
         return float(best) if self.confirms(best) else None
@@ -90,19 +100,37 @@ class Motion:
 
     def wander(self, scale: float) -> Floats:
         """The RMS change of direction from one window to the next, for each length that fits."""
-        if scale not in self._wanders:
-            sums, wander = _running_sums(self._in_world(scale)), []
-            for seconds in _WINDOWS:
-                if (width := self._width(seconds)) * _MIN_WINDOWS <= self.steps.shape[1]:
-                    totals = sums[:, width:] - sums[:, :-width]
-                    lengths = np.maximum(norms(totals), 1e-300)
-                    directions = totals / lengths[..., None]
-                    change = rms(directions[:, width:] - directions[:, :-width])
-                    # Far too large a scale spins the vectors down to a short, steady remainder.
-                    spun_away = np.mean(lengths < 0.5 * width * self.level) > 0.5
-                    wander.append(2 if spun_away else change)
-            self._wanders[scale] = np.array(wander, float)
-        return self._wanders[scale]
+        return self._changes(scale)[0]
+
+    def _changes(self, scale: float) -> Floats:
+        """(2, windows): the RMS change over every start, and the mean over windows end to end.
+
+        The first sees a brief turn among rest, and the second is less moved by a jolt.
+        """
+        if scale not in self._known:
+            sums, changes = _running_sums(self._in_world(scale)), []
+            for width in self._widths:
+                totals = sums[:, width:] - sums[:, :-width]
+                lengths = np.maximum(norms(totals), 1e-300)
+                directions = totals / lengths[..., None]
+                moves = directions[:, width:] - directions[:, :-width]
+                apart = norms(moves[:, ::width])
+                # Far too large a scale spins the vectors down to a short, steady remainder.
+                spun_away = np.mean(lengths < 0.5 * width * self.level) > 0.5
+                mean = apart.mean() if apart.size >= _MIN_CHANGES else np.nan
+                changes.append((2, 2) if spun_away else (rms(moves), mean))
+            self._known[scale] = np.reshape(changes, (-1, 2)).T
+        return self._known[scale]
+
+    @cached_property
+    def _widths(self) -> list[int]:
+        return [w for w in map(self._width, _WINDOWS) if w * _MIN_WINDOWS <= self.steps.shape[1]]
+
+    @cached_property
+    def _turns(self) -> Floats:
+        """The typical net turn within a window of each length, for a scale of 1."""
+        sums = _running_sums(self.gyro * self.steps[..., None])
+        return np.array([typical_norm(sums[:, w:] - sums[:, :-w]) for w in self._widths])
 
     def smoothed(self, series: Floats, seconds: float) -> Floats:
         """The moving means of an (E, N, ...) series."""

@@ -45,7 +45,7 @@ def settle_accel_unit(accel: Stream, time: Floats, gyro_time: Floats, gyro: Floa
     # Gravity's norm dwells at one level, and motion's does not.
     dwells = np.nanmedian(np.abs(norms(accel.values) - norm)) < 0.05 * norm
     level = norm if dwells else motion.lasting_norm()
-    return _settle(accel, level, motion.plateaus(), steady=level > 0.35 * norm)
+    return _settle(accel, level, motion.plateaus(), steady=level > 0.25 * norm)
 
 
 def _settle(stream: Stream, level: float, plateaus: Floats, steady: bool) -> Unit:
@@ -69,6 +69,9 @@ def _settle(stream: Stream, level: float, plateaus: Floats, steady: bool) -> Uni
         raise Problem(cause, f"it is gravity in {fitting.name}", accel_unit=fitting.name)
     if not stream.unit and (start := _unit_reading_gravity(next(iter(plateaus), 0), 0.1)):
         raise Problem(cause, "the log first rests at 1 g in that unit", accel_unit=start.name)
+    if not stream.unit and steady and (near := _unit_reading_gravity(level, 0.5)):
+        doubt = "it holds if the sensor clips or is far off, and not if gravity was removed"
+        raise Problem(cause, doubt, accel_unit=near.name)
     if steady and level > 2 * GRAVITY:
         binary = 2.0 ** round(np.log2(level))
         count = 1 / (binary if abs(level / binary - 1) < _TOLERANCE else level)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from rotjax.logs.evidence import Motion, rms, typical_norm
+from rotjax.logs.evidence import MAX_RATE, Motion, rms, typical_norm
 from rotjax.logs.quaternions import norms
 from rotjax.logs.result import Floats
 from rotjax.logs.units import DEG_S, RAD_S, Unit
 
 _ROWS = 50_000
-_WIDEST_RANGE, _USUAL_RANGE = 4_500, 2_060  # deg/s, a little over the sensors' 4,000 and 2,000
+_USUAL_RANGE = np.radians(2_060)  # a little over what most gyros reach
 _MAX_BIAS, _MAX_NOISE = 0.15, 0.02  # rad/s: more than a working gyro shows at rest
 # One count of the common sensors, in deg/s: binary ranges, then those of InvenSense and of ST.
 COUNTS = np.outer([250 / 32768, 1 / 131, 0.00875], 2.0 ** np.arange(-1, 5)).ravel()
@@ -30,7 +30,7 @@ def clues(gyro: Floats, motion: Motion) -> dict[Unit, str]:
     if _bounces(first, motion):
         found[RAD_S] = "in deg/s it would barely turn while it bounces"
     reason = _too_fast_for_radians(first, peak, motion)
-    in_counts = step > 0.99 or peak > _WIDEST_RANGE or motion.tumbles(DEG_S.scale)
+    in_counts = step > 0.99 or peak * DEG_S.scale > MAX_RATE or motion.tumbles(DEG_S.scale)
     if reason and not in_counts:
         smaller = (DEG_S.scale / factor for factor in (8, 16, 32, 64, 128, 1000))
         if not any(map(motion.confirms, smaller)):
@@ -53,7 +53,7 @@ def _too_fast_for_radians(gyro: Floats, peak: float, motion: Motion) -> str:
     level, lengths = motion.level, norms(motion.vectors)
     # Near the end of the widest range, even a centimetre from the axis feels several g.
     calm = lengths.max() < 2.5 * level
-    if peak / DEG_S.scale > (_USUAL_RANGE if calm else _WIDEST_RANGE):
+    if peak > (_USUAL_RANGE if calm else MAX_RATE):
         return f"{peak:.3g} rad/s is beyond a gyro's range"
     if lengths.std() < 0.2 * level and motion.tumbles(1) and motion.wander(0).max() < 0.2:
         return "in rad/s it would have turned a steady accelerometer over"

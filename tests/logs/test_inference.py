@@ -119,6 +119,13 @@ def test_a_turntable_is_settled_only_beyond_a_gyros_range(recording):
         read_log(r.write(BARE, r.time, r.gyro, r.accel))
 
 
+def test_a_spin_that_would_average_the_shaking_away_proves_nothing():
+    time, random = np.arange(1000) / 100, np.random.default_rng(0)
+    shaking = np.sin(np.outer(time, [3, 5, 0])) + random.normal(0, 0.01, (1000, 3))
+    gyro = np.tile([0, 0, 20 * np.pi], (1000, 1))
+    assert not Motion.sample(time, gyro, time, shaking + np.array([0, 0, 9.8])).confirms(1)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_lift_that_bounces_in_degrees_is_not_taken_for_radians(recording, seed):
     r = recording
