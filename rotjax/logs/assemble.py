@@ -51,7 +51,7 @@ def assemble(
     if fixes := streams.get("velocity"):
         held = fixes.table is gyro.table
         fixes.values = as_east_north_up(fixes.columns, fixes.values, held)
-        fixes.unit = fixes.columns[0].meaning.unit
+        fixes.unit, fixes.basis = fixes.columns[0].meaning.unit, "passed on as east, north, up"
     streams.pop("orientation", None)
     placed = {
         kind: _on_gyro_rows(streams[kind].values, times[kind], time)

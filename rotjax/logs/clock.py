@@ -73,7 +73,7 @@ def read_clock(
     timed = ~np.isnan(ticks)
     step = typical_step(ticks[timed])
     # A bare "time" that goes up by one is a counter too, unless something shows its unit.
-    unlabelled = step == 1 and not (stated or timing.unit or as_date(origin, USUAL_UNITS))
+    unlabelled = step == 1 and not (stated or timing.unit or as_date(origin, step, USUAL_UNITS))
     counts = not given and (unlabelled or (columns[0].meaning.kind == "counter" and not stated))
     periods = [2.0**bits for bits in (16, 24, 31, 32)]
     if stated is SECOND:
@@ -153,7 +153,7 @@ def _possible_units(timing: Timing, origin: int, step: float) -> tuple[list[Unit
     rate = column.table.rate
     if units := [unit for unit in usual if rate and 0.5 < step * unit.scale * rate < 2]:
         return units, "inferred from the stated rate"
-    if dated := as_date(origin, [unit for unit in usual if step * unit.scale <= 2]):
+    if dated := as_date(origin, step, usual):
         return dated, "inferred: it gives a recent date"
     units = [unit for unit in usual if _SLOWEST <= 1 / (step * unit.scale) <= _FASTEST]
     return units, f"inferred: it gives a rate between {_SLOWEST:g} and {_FASTEST:g} Hz"

@@ -12,8 +12,10 @@ class LogError(ValueError):
     """
 
     def __init__(self, message: str, option: str = "") -> None:
-        lines = f"{message}. Use {option}" if option else message
-        super().__init__("\n".join(map(printable, lines.split("\n"))))
+        if option:
+            keyword = option.split()[0].removeprefix("--").replace("-", "_")
+            message += f". Use {option} (in Python, {keyword}=)"
+        super().__init__("\n".join(map(printable, message.split("\n"))))
 
 
 class Problem(LogError):

@@ -17,7 +17,7 @@ class Source:
     path: Path
     name: str  # as messages give it, such as "walk.zip/Gyroscope.csv"
     title: str  # the file's stem, the sheet's name or the topic, which may name a sensor
-    container: str = ""  # the name of the archive, workbook or log that holds it with others
+    container: str = ""  # the workbook, log or folder of an archive that holds it with others
     spare: bool = False  # a redundant sensor, which is taken only when asked for
 
     def __str__(self) -> str:

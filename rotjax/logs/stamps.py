@@ -42,9 +42,12 @@ class Timing:
     fault: str = ""  # why a time column is of no use, if there is only such a one
 
 
-def as_date(stamp: float, units: list[Unit]) -> list[Unit]:
-    """The units in which `stamp` is a recent date."""
-    return [unit for unit in units if _RECENT[0] < stamp * unit.scale < _RECENT[1]]
+def as_date(stamp: float, step: float, units: list[Unit]) -> list[Unit]:
+    """The units in which `stamp` is a recent date, and `step` no more than two seconds.
+
+    The step tells seconds since 1970 from microseconds since a start half an hour ago.
+    """
+    return [u for u in units if _RECENT[0] < stamp * u.scale < _RECENT[1] and step * u.scale <= 2]
 
 
 class _Candidate:
@@ -56,14 +59,15 @@ class _Candidate:
         self.origin, self.dates = parser.origin or 0, parser.dates
         known = self.values[~np.isnan(self.values)]
         self.steps = np.diff(known)
-        dated = [NANOSECOND] if self.dates else as_date(self.origin, USUAL_UNITS)
+        self.step = float(np.median(self.steps)) if len(self.steps) else np.inf
+        units = list(parser.units) or USUAL_UNITS
+        dated = [NANOSECOND] if self.dates else as_date(self.origin, self.step, units)
         self.unit = next(iter(dated if self.dates else [*parser.units, *dated]), None)
         self.absolute = bool(dated) and len(known) > 0
 
     @cached_property
     def preference(self) -> tuple[bool | np.bool_, ...]:
         words, steps = self.column.meaning.qualifiers, self.steps
-        typical = np.median(steps) if len(steps) else 0
         return (
             not steps.any(),
             self.column.meaning.kind == "counter",
@@ -72,7 +76,7 @@ class _Candidate:
             not HOST.isdisjoint(words),
             DEVICE.isdisjoint(words) and "gyro" not in words,
             # A host stamps the rows as they arrive, in bursts.
-            np.count_nonzero(np.abs(steps - typical) > 0.5 * typical) > 0.1 * len(steps),
+            np.count_nonzero(np.abs(steps - self.step) > 0.5 * self.step) > 0.1 * len(steps),
             "elapsed" in words,  # each file may start its own from zero
             "stamp" not in words and "gyro" not in words,
         )

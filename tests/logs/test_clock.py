@@ -115,6 +115,13 @@ def test_a_second_clock_shows_the_unit_of_the_first(recording, per_second):
     r.check(read_log(r.write(header, r.ticks(per_second), r.time, r.gyro, r.accel)))
 
 
+def test_microseconds_since_a_start_are_no_date(recording):
+    r = recording
+    r.write("timestamp,x,y,z", r.ticks(10**6, 15 * 10**8), r.gyro, name="gyro.csv")
+    r.write("timestamp,x,y,z", r.ticks(10**6, 15 * 10**8 + 900), r.accel, name="accel.csv")
+    r.check(read_log(r.folder))
+
+
 def test_a_rare_stamp_that_lags_counts_as_repeated(recording):
     stamps = recording.time.copy()
     stamps[50] = stamps[48]

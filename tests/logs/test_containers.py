@@ -61,6 +61,20 @@ def test_a_packed_copy_beside_a_log_is_passed_over(recording):
     recording.check(read_log(recording.plain().parent))
 
 
+def test_folders_in_an_archive_are_recordings_of_their_own(recording):
+    r = recording
+    members = {f"second/{name}.csv": text for name, text in one_for_each_sensor(r).items()}
+    r.gyro, r.accel = -r.gyro[::-1], r.accel[::-1]
+    members |= {f"first/{name}.csv": text for name, text in one_for_each_sensor(r).items()}
+    members["second/Magnetometer.csv"] = r.write("t (s),x,y,z", r.time, r.mag).read_bytes()
+    path = saved(r.folder, zipped(members))
+    with pytest.raises(LogError, match=r"--columns gyro=first/Gyroscope\.csv:x,y,z"):
+        read_log(path)
+    log = read_log(path, columns={"gyro": "first/Gyroscope.csv:x,y,z"})
+    r.check(log)
+    assert log.mag is None
+
+
 def test_standard_input_may_be_packed_too(recording, monkeypatch):
     packed = gzip.compress(recording.plain().read_bytes())
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(packed)))

@@ -44,7 +44,8 @@ def unzip(source: Source, scratch: Scratch) -> list[Source]:
         for member in sorted(members, key=lambda member: member.filename):
             with archive.open(member) as stream:
                 part = part_of(source, member.filename, scratch.save(stream, source.name))
-            parts.append(replace(part, title=_path(member).stem))
+            folder = f"{source}/{_path(member).parent}"  # each may hold a recording of its own
+            parts.append(replace(part, title=_path(member).stem, container=folder))
         return parts
 
 

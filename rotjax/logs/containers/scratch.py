@@ -63,4 +63,4 @@ class Scratch:
 
 
 def part_of(whole: Source, part: str, path: Path) -> Source:
-    return Source(path, f"{whole}/{part}", part, whole.container or whole.name)
+    return Source(path, f"{whole}/{part}", part, whole.name)
