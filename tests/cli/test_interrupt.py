@@ -14,7 +14,10 @@ PRESS = "import os, signal; signal.signal(2, signal.default_int_handler)\n"
 PRESS += "def press(*_, **__): os.kill(os.getpid(), 2); [0 for _ in range(10**7)]\n"
 START = "\nimport _rotjax_command; _rotjax_command.main()"
 MOMENTS = {
-    "importing": "import sys; sys.addaudithook(lambda e, a: e == 'import' and a[0] == 'jax' and press())",
+    "importing": """
+import sys
+sys.addaudithook(lambda event, details: event == "import" and details[0] == "jax" and press())
+""",
     "in a finaliser": """
 import rotjax.cli.recording as job, time
 class Doomed: __del__ = press
