@@ -36,19 +36,19 @@ def settle_axes(
         notes.append(f"the accelerometer was inverted: {reason}")
     sign = -1 if reason or options.invert_accel else 1
     accel.values *= sign
-    advice = "" if sign < 0 else ", use --invert-accel"
     if comparison.up * sign == -expected:
         world = "up" if found.convention.z_down else "down"
         notes.append(
             "warning: by the file's own orientation the accelerometer is upside down, unless z "
-            f"points {world} in that orientation's world" + advice.replace(",", "; otherwise")
+            f"points {world} in that orientation's world"
+            + ("; otherwise use --invert-accel" if sign > 0 else "")
         )
     first = accel.values[np.argmax(~np.isnan(accel.values[:, 0]))]
     axis = np.argmax(np.abs(first))
     note = f"up: nearest {'+' if first[axis] > 0 else '-'}{'xyz'[axis]} at the start"
     # No motion shows the sign, so the user is told what follows from it.
-    unchecked = advice and not (comparison.up or found.convention.z_down)
-    return f"{note} (if that axis pointed down{advice})" if unchecked else note
+    unchecked = sign > 0 and not (comparison.up or found.convention.z_down)
+    return f"{note} (if that axis pointed down, use --invert-accel)" if unchecked else note
 
 
 def _why_inverted(streams: Mapping[str, Stream], found: Found, agreement: int) -> str:

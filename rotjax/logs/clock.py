@@ -1,5 +1,6 @@
 """Stamps, dates and counters to a time that never runs backwards."""
 
+import re
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -76,8 +77,8 @@ def read_clock(
     unlabelled = step == 1 and not (stated or timing.unit or as_date(origin, step, USUAL_UNITS))
     counts = not given and (unlabelled or (columns[0].meaning.kind == "counter" and not stated))
     periods = [2.0**bits for bits in (16, 24, 31, 32)]
-    if stated is SECOND:
-        periods.append(60)  # beside columns for the hour and the minute
+    if stated is SECOND and any(re.fullmatch("(?i).*min(ute)?s?", name) for name in table.names):
+        periods.append(60)
     if counts:
         periods += [2.0**bits for bits in (7, 8, 10, 12, 15)] + [10.0**n for n in range(2, 7)]
     ticks[timed], wraps = _unwrap(ticks[timed], [86_400e9] if dates else periods, step)
@@ -90,10 +91,8 @@ def read_clock(
     if wraps:
         notes.append(f"{describe(columns)} wraps around {wraps} times, and was continued")
     if unit := given or stated:
-        units, shown = (
-            [Unit("dates", unit.scale) if dates else unit],
-            "given" if given else "stated",
-        )
+        units = [Unit("dates", unit.scale) if dates else unit]
+        shown = "given" if given else "stated"
     else:
         units, shown = _possible_units(timing, origin, step)
     ticks[timed] = _forwards(ticks[timed], rows.lines[timed], columns[0], units, notes)

@@ -38,12 +38,10 @@ def split_records(table: Table, rows: str | None) -> list[Table]:
         telling = "".join(filter(str.isalpha, name.lower())) in _DEVICE_COLUMNS
         cells = [row[index] for row in table.head]
         labels = sorted(set(cells) - {""})
-        worded = [label for label in labels[:_MAX_LABELS] if label[-1].isalpha()]
-        sensors = {
-            sensor_named(label[:80]) for label in (labels[:_MAX_LABELS] if telling else worded)
-        }
+        worded = [label for label in labels[:_MAX_LABELS] if telling or label[-1].isalpha()]
+        sensors = {sensor_named(label[:80]) for label in worded}
         if len(sensors - {""}) > (0 if telling else 1):
-            parts = [part for part in _by_label(table, index) if part.context != part.source.title]
+            parts = [p for p in _by_label(table, index) if sensor_named(p.head[0][index][:80])]
             return [part if any(part.names) else _named_by_place(part, index) for part in parts]
         takes_turns = sum(a != b for a, b in pairwise(cells)) > 2 * len(labels)
         if telling and takes_turns and 1 < len(labels) <= _MAX_DEVICES:

@@ -122,6 +122,14 @@ def test_microseconds_since_a_start_are_no_date(recording):
     r.check(read_log(r.folder))
 
 
+def test_seconds_wrap_at_a_minute_only_beside_a_column_of_minutes(recording):
+    r = recording
+    columns = *np.divmod(57.01 + r.time, 60), r.gyro, r.accel
+    r.check(read_log(r.write("minute,second,gx,gy,gz,ax,ay,az", *columns)))
+    with pytest.raises(LogError, match="backwards"):
+        read_log(r.write("trial,time (s),gx,gy,gz,ax,ay,az", *columns))
+
+
 def test_a_rare_stamp_that_lags_counts_as_repeated(recording):
     stamps = recording.time.copy()
     stamps[50] = stamps[48]

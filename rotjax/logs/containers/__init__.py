@@ -79,7 +79,9 @@ def _unpack(source: Source, scratch: Scratch, unopened: list[str], depth: int) -
             parts = unpack(source, scratch)
         if not parts:
             raise NotATable(f"{source}: {kind} with no sensor data")
-    except Exception as error:  # each library fails on a damaged file in ways of its own
+    except BaseException as error:  # each library fails on a damaged file in ways of its own
+        if not (isinstance(error, Exception) or type(error).__name__ == "PanicException"):
+            raise
         if isinstance(error, Problem):
             unopened.append(str(error))
         elif isinstance(error, ImportError):

@@ -31,12 +31,10 @@ def unzip(source: Source, scratch: Scratch) -> list[Source]:
             scratch.spend(source.name, members=1)
     with zipfile.ZipFile(source.path) as archive:
         members = [member for member in archive.infolist() if _may_hold_a_table(member)]
-        declared = sum(member.file_size for member in members)
-        scratch.spend(source.name, declared)
+        scratch.require_room(source.name, sum(member.file_size for member in members))
         # The other methods unpack a block whole, whatever size it declares.
         if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
             raise NotATable(f"{source}: packed by another method than deflate; unpack it first")
-        scratch.spend(source.name, -declared)
         if "xl/workbook.xml" in archive.namelist():
             check_extent(archive, source, scratch)
             return read_workbook(source, scratch)

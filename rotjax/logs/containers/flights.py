@@ -22,11 +22,9 @@ def read_ulog(source: Source, scratch: Scratch) -> list[Source]:
         topics = ULog(file, _PX4_TOPICS).data_list
     tables = []
     for topic in sorted(topics, key=lambda t: (_PX4_TOPICS.index(t.name), t.multi_id)):
-        columns = {name: values for name, values in topic.data.items() if "padding" not in name}
-        rows = chain(
-            [list(columns)],
-            zip(*(map(v.item, range(len(v))) for v in columns.values()), strict=True),
-        )
+        # As Python's floats, which print all of a float32's digits.
+        columns = (map(values.item, range(len(values))) for values in topic.data.values())
+        rows = chain([list(topic.data)], zip(*columns, strict=True))
         name = f"{topic.name}_{topic.multi_id}"
         tables.append(scratch.table(source, name, rows, spare=topic.multi_id > 0))
     return tables

@@ -35,7 +35,11 @@ class Scratch:
         self._bytes, self._members = self._bytes + size, self._members + members
         if self._members > MAX_MEMBERS:
             raise NotATable(f"{name}: over the limit of {MAX_MEMBERS:,} members")
-        if self._bytes > self._limit:
+        self.require_room(name, 0)
+
+    def require_room(self, name: str, size: int) -> None:
+        """Refuse a size that a container declares, before any of it is unpacked."""
+        if self._bytes + size > self._limit:
             raise NotATable(
                 f"{name}: over the limit of {self._limit / 1e6:,.0f} MB unpacked; save its tables "
                 "as plain files first"

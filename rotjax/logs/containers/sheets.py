@@ -1,7 +1,6 @@
 """Workbooks and Parquet files."""
 
 import datetime
-import io
 import re
 import zipfile
 from dataclasses import replace
@@ -69,19 +68,14 @@ def read_parquet(source: Source, scratch: Scratch) -> list[Source]:
         table = pl.scan_parquet(file)
         length = table.select(pl.len()).collect().item()
         # Each cell takes two characters at the least.
-        scratch.spend(source.name, least := 2 * length * len(table.collect_schema()))
-        scratch.spend(source.name, -least)
+        scratch.require_room(source.name, 2 * length * len(table.collect_schema()))
         first = table.head(100).collect()
-        table = table.select(
-            e for name in first.columns for e in _flat(pl.col(name), name, first[name])
-        )
+        table = table.select(flat for c in first for flat in _flat(pl.col(c.name), c.name, c))
         with (path := scratch.new_path()).open("wb") as text:
             for start in range(0, length, _ROWS_AT_ONCE):
-                block = io.BytesIO()
-                table.slice(start, _ROWS_AT_ONCE).collect().write_csv(
-                    block, include_header=not start
-                )
-                scratch.spend(source.name, text.write(block.getvalue()))
+                block = table.slice(start, _ROWS_AT_ONCE).collect()
+                lines = block.write_csv(include_header=not start).encode()
+                scratch.spend(source.name, text.write(lines))
     return [replace(source, path=path)]
 
 
@@ -89,21 +83,15 @@ def _flat(column: pl.Expr, name: str, first: pl.Series) -> list[pl.Expr]:
     """A column as plain ones: a struct's fields, a short list's items, a duration's count."""
     kind = first.dtype
     if isinstance(kind, pl.Struct):
-        fields = [
-            (column.struct.field(f), f"{name}.{f}", first.struct.field(f))
-            for f in first.struct.fields
-        ]
-        return [flat for field in fields for flat in _flat(*field)]
+        fields = first.struct.unnest()
+        parts = (_flat(column.struct.field(f.name), f"{name}.{f.name}", f) for f in fields)
+        return [flat for part in parts for flat in part]
     if isinstance(kind, pl.List | pl.Array):
-        items, lengths = (
-            column.cast(pl.List(kind.inner)).list,
-            first.cast(pl.List(kind.inner)).list.len(),
-        )
-        count = max(lengths.drop_nulls(), default=0) if kind.inner.is_numeric() else 0
-        return [
-            items.get(i, null_on_oob=True).alias(f"{name}[{i}]")
-            for i in range(count * (count <= 4))
-        ]
+        as_list = pl.List(kind.inner)
+        count = max(first.cast(as_list).list.len().drop_nulls(), default=0)
+        places = range(count if kind.inner.is_numeric() and count <= 4 else 0)
+        items = column.cast(as_list).list
+        return [items.get(i, null_on_oob=True).alias(f"{name}[{i}]") for i in places]
     if isinstance(kind, pl.Duration):
         return [column.dt.total_nanoseconds().alias(f"{name} (ns)")]
     if isinstance(kind, pl.Datetime):
