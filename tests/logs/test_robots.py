@@ -40,6 +40,16 @@ def test_an_ardupilot_log(data_dir):
     np.testing.assert_allclose(fix, [0.12, 0.16, -0.35], atol=1e-6)  # 0.2 m/s towards 36.87°
 
 
+def test_damage_in_a_flight_log_gets_one_note(data_dir, tmp_path, capfd):
+    raw = (data_dir / "containers" / "ardupilot.bin").read_bytes()
+    place = raw.index(struct.pack("<Q", 81_854_801)) - 3
+    (tmp_path / "log.bin").write_bytes(raw[:place] + bytes(40) + raw[place:])
+    log = read_log(tmp_path / "log.bin")
+    assert len(log.time) == 45
+    assert str(log).count("skipped damaged parts") == 1
+    assert capfd.readouterr() == ("", "")
+
+
 def test_a_text_ardupilot_log_gives_its_first_imu_unless_asked(recording, capsys):
     r = recording
     lines = ["FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns"]

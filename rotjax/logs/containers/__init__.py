@@ -75,8 +75,11 @@ def _unpack(source: Source, scratch: Scratch, unopened: list[str], depth: int) -
         if depth == _MAX_DEPTH:
             raise NotATable(f"{source}: over the limit of {_MAX_DEPTH} containers in one another")
         # The libraries print their remarks, and standard output may be the user's table.
-        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        remarks = io.StringIO()
+        with contextlib.redirect_stdout(remarks), contextlib.redirect_stderr(remarks):
             parts = unpack(source, scratch)
+        if remark := remarks.getvalue().strip().partition("\n")[0]:
+            unopened.append(f"damaged parts of {source} ({remark[:200]})")
         if not parts:
             raise NotATable(f"{source}: {kind} with no sensor data")
     except BaseException as error:  # each library fails on a damaged file in ways of its own

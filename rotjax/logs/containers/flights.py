@@ -36,6 +36,8 @@ def read_dataflash(source: Source, scratch: Scratch) -> list[Source]:
 
     with source.path.open("rb") as file:
         reader = DFReader.DFReader_text if file.read(3) == b"FMT" else DFReader.DFReader_binary
+    # The compiled indexer writes a line to the terminal for each damaged byte.
+    reader = type("Reader", (reader,), {"init_arrays_fast": reader.init_arrays})
     tables: dict[str, list[Any]] = defaultdict(list)
     with reader(str(source.path), zero_time_base=True) as log:
         while message := log.recv_match(type=_ARDUPILOT_MESSAGES, strict=True):
