@@ -12,7 +12,8 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-NAMES = ["harness", "derivatives", "rotations", "filters", "imu", "solvers", "logs", "gyro_units"]
+NAMES = ["harness", "derivatives", "waiting", "rotations", "filters", "imu", "solvers", "logs"]
+NAMES += ["gyro_units"]
 
 
 def main(names):

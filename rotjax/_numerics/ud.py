@@ -25,6 +25,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 _UNROLLED_STATES = 9
 
 
+def is_unrolled(states: int) -> bool:
+    """Whether a filter of this size is quicker as scalar code, to compile and to run."""
+    return states <= _UNROLLED_STATES
+
+
 def _by_size(function: F) -> F:
     whole = keep_whole(function)
 
@@ -108,7 +113,7 @@ def symmetric(matrix: Array) -> Array:
 
 @_by_size
 def factorize(matrix: Array) -> Array:
-    """The factor of a covariance, which may be singular. NaN if it is not positive semi-definite."""
+    """The factor of a covariance, which may be singular. NaN unless positive semi-definite."""
     size, limits = len(matrix), jnp.finfo(matrix.dtype)
     diagonal = diagonal_of(matrix)
     rounding = 4 * size * limits.eps * diagonal + limits.tiny
