@@ -89,6 +89,7 @@ def test_results():
     assert old["NoiseFit"].converged and old["NoiseFit"].filter.patience == 4
     assert not old["check_jacobian"] and old["check_jacobian"].expected.shape == (3, 3)
     assert "NaN" in str(old["audit_derivatives"]) and str(old["SensorLog"]) == "a note"
+    assert old["SensorLog"].velocity is None
     assert old["functions"] == (
         rj.wahba,
         rj.estimate_attitude,
