@@ -29,7 +29,7 @@ def spoilt(values, random):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(n, marks=[pytest.mark.slow] * (n >= 40)) for n in range(300)]
+    "seed", [pytest.param(n, marks=[pytest.mark.slow] * (n >= 12)) for n in range(300)]
 )
 def test_a_sound_log_or_a_refusal(recording, seed):
     r, random = recording, np.random.default_rng(seed)

@@ -1,5 +1,6 @@
 """Flight logs and bags."""
 
+import gc
 import struct
 import sys
 
@@ -179,6 +180,7 @@ def test_a_damaged_log_and_a_missing_extra_are_named(tmp_path, monkeypatch, star
     (path := tmp_path / "log").write_bytes(start + bytes(range(200)))
     with pytest.raises(LogError, match=r"cannot be read as|no sensor data"):
         read_log(path)
+    gc.collect()  # a file left open would warn here
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(LogError, match=r"pip install 'rotjax\[robots\]'"):
         read_log(path)

@@ -39,7 +39,8 @@ def read_dataflash(source: Source, scratch: Scratch) -> list[Source]:
     # The compiled indexer writes a line to the terminal for each damaged byte.
     reader = type("Reader", (reader,), {"init_arrays_fast": reader.init_arrays})
     tables: dict[str, list[Any]] = defaultdict(list)
-    with reader(str(source.path), zero_time_base=True) as log:
+    with reader.__new__(reader) as log:  # so that the file is closed if indexing it fails
+        log.__init__(str(source.path), zero_time_base=True)
         while message := log.recv_match(type=_ARDUPILOT_MESSAGES, strict=True):
             fields = message.get_fieldnames()
             instance = int(message.I) if "I" in fields else 0
