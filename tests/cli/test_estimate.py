@@ -21,6 +21,7 @@ from rotjax.cli.estimate import estimate
 from rotjax.cli.output import write_all
 
 CHUNK = 256
+TO_NED = [[0, 1, 0], [1, 0, 0], [0, 0, -1]]
 TIME = np.arange(500) / 50
 TRUTH = Rotation.from_rotvec(0.6 * np.sin(np.outer(TIME, [1.3, 2.1, 0.7]) + np.arange(3)))
 
@@ -54,7 +55,10 @@ def attitudes(rows):
 
 @pytest.mark.parametrize(
     ("options", "from_enu"),
-    [([], np.eye(3)), (["--frame", "ned", "--smooth"], [[0, 1, 0], [1, 0, 0], [0, 0, -1]])],
+    [
+        ([], np.eye(3)),
+        pytest.param(["--frame", "ned", "--smooth"], TO_NED, marks=pytest.mark.slow),
+    ],
 )
 def test_the_table_follows_the_motion(log, options, from_enu):
     result = run(log, *options)
@@ -237,6 +241,7 @@ def test_the_entry_point_offers_both_commands(capsys):
     assert {"estimate", "convert"} <= set(capsys.readouterr().out.split())
 
 
+@pytest.mark.slow
 def test_without_the_extra_the_package_imports_and_says_what_to_install():
     script = (
         "import sys\n"

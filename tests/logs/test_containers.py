@@ -162,6 +162,7 @@ OVERSIZED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", OVERSIZED)
 def test_limits_are_named(tmp_path, limit):
     with pytest.raises(LogError, match=f"over the limit of .*{limit}"):

@@ -37,9 +37,9 @@ def read_dataflash(source: Source, scratch: Scratch) -> list[Source]:
     with source.path.open("rb") as file:
         reader = DFReader.DFReader_text if file.read(3) == b"FMT" else DFReader.DFReader_binary
     # The compiled indexer writes a line to the terminal for each damaged byte.
-    reader = type("Reader", (reader,), {"init_arrays_fast": reader.init_arrays})
+    quiet: Any = type("Reader", (reader,), {"init_arrays_fast": reader.init_arrays})
     tables: dict[str, list[Any]] = defaultdict(list)
-    with reader.__new__(reader) as log:  # so that the file is closed if indexing it fails
+    with quiet.__new__(quiet) as log:  # so that the file is closed if indexing it fails
         log.__init__(str(source.path), zero_time_base=True)
         while message := log.recv_match(type=_ARDUPILOT_MESSAGES, strict=True):
             fields = message.get_fieldnames()
