@@ -13,6 +13,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 NAMES = ["harness", "derivatives", "waiting", "rotations", "filters", "imu", "solvers", "logs"]
+NAMES += ["gyro_units"]
 
 
 def main(names):
