@@ -36,7 +36,7 @@ def simulate():
 
     def step(pose, row):
         pose = motion(pose, row[0], DT)
-        return pose, distance(pose, row[1])
+        return pose, distance(pose, row[1][None])
 
     start = rj.Pose.exp(rng.normal(0, START_STD, (RUNS, 6)))
     end, ranges = jax.lax.scan(step, start, (twists[0, :, None] + slips, beacons[0]))

@@ -18,6 +18,11 @@ def pad_leading(tree: T, rank: int, wanted: int) -> T:
     )
 
 
+def row_count(rows: Any, axis: int) -> int:
+    """The length of the time axis, along which some leaves may have a single row."""
+    return next((x.shape[axis] for x in jax.tree.leaves(rows) if x.shape[axis] != 1), 1)
+
+
 def over_streams(function: Callable[..., T], batch: tuple[int, ...], *args: Any) -> T:
     """`over_batch` as a loop on the host, for a function that drives loops of its own."""
     if not batch:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from rotjax._compiler import emitters, host, store, unroll
-from rotjax._compiler.batching import over_batch
+from rotjax._compiler.batching import over_batch, row_count
 from rotjax._compiler.emitters import OPERATIONS, Operations
 
 T = TypeVar("T")
@@ -67,11 +67,6 @@ def map_rows(
     step = Partial(_stateless, Partial(function))
     _, outputs = sweep(step, None, rows, rewrite=rewrite, chunk=None if batch else 1)
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), outputs)
-
-
-def row_count(rows: Any, axis: int) -> int:
-    """The length of the time axis, along which some leaves may have a single row."""
-    return next((x.shape[axis] for x in jax.tree.leaves(rows) if x.shape[axis] != 1), 1)
 
 
 def feed(

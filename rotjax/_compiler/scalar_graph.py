@@ -72,7 +72,7 @@ class Graph:
         self._emitter = emitter
         self._nodes: list[Node] = []
         self._built: dict[tuple, Any] = {}
-        self._masks: set[Node] = set()  # a user's booleans as numbers
+        self._masks: dict[Node, Node] = {}
         self._exact = False
         self._work = self._size = 0
 
@@ -162,8 +162,7 @@ class Graph:
         if name == "custom_vmap_call" and not self._emitter.mapped:
             return self.inline(params["call"], args)
         avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-        known = understood(name, params) and all(map(splits, avals))
-        if not known or self._masked(name, avals[-1], args):
+        if not (understood(name, params) and all(map(splits, avals))):
             return self._unchanged(eqn, args)
         if name in REARRANGE:
             result = REARRANGE[name](args, params)
@@ -172,20 +171,33 @@ class Graph:
             counts = np.indices(params["shape"])[params["dimension"]]
             return [self._closed_over(counts, avals[-1])]
         if name in ELEMENTWISE or name == "add_any":
+            if name == "mul":
+                args = [self._as_mask(arg, avals[-1].size) for arg in args]
             result = self._elementwise(name.removesuffix("_any"), params, avals[-1], args)
-            if name == "convert_element_type" and avals[0].dtype == np.bool_ and self._exact:
-                self._masks.update(x for x in result.flat if type(x) is Node)
+            if self._exact and name == "convert_element_type" and avals[0].dtype == np.bool_:
+                result = self._as_numbers(args[0], result, avals[-1].dtype)
             return [result]
         if all(arg.size for arg in args) and len({aval.dtype for aval in avals}) == 1:
             return [self._contraction(name, params, avals[-1], args)]
         return self._unchanged(eqn, args)
 
-    def _masked(self, name: str, out: Any, args: list[Any]) -> bool:
-        """Whether only scalars would lose a NaN: XLA makes NaN·False zero if the shapes agree."""
-        if not self._exact or name not in ("mul", "dot_general", "reduce_prod"):
-            return False
-        counts = [len(self._masks.intersection(arg.flat)) for arg in args]
-        return any(count and (name != "mul" or count != out.size) for count in counts)
+    def _as_numbers(self, booleans: np.ndarray, masks: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """A user's booleans as 0 and 1, in a form that XLA does not take for a mask.
+
+        XLA makes NaN·False zero, but in plain JAX only in a product of whole arrays of one shape.
+        """
+        levels = [self._constant(dtype.type(level)) for level in (0, 1)]
+        numbers = [
+            self._node(lax.select_n, x, *levels, elementwise=True) if type(x) is Node else mask
+            for x, mask in zip(booleans.flat, masks.flat, strict=True)
+        ]
+        self._masks.update(zip(numbers, masks.flat, strict=True))
+        return objects(numbers, booleans.shape)
+
+    def _as_mask(self, factor: np.ndarray, size: int) -> np.ndarray:
+        if len(self._masks.keys() & set(factor.flat)) != size:
+            return factor
+        return objects(map(self._masks.get, factor.flat), factor.shape)
 
     def _elementwise(self, name: str, params: Any, out: Any, args: list[Any]) -> np.ndarray:
         options = tuple(params[key] for key in ELEMENTWISE[name].options)

@@ -7,10 +7,12 @@ source instead. Nothing here may fail: whatever cannot be read or written is com
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import pickle
 import platform
 import tempfile
+import threading
 import time
 import zlib
 from collections.abc import Callable
@@ -25,6 +27,7 @@ MOST_BYTES = 256 * 2**20
 
 _folder: Path | None = None
 _loaded: dict[str, Any] = {}
+_lock = threading.RLock()
 
 
 def use(folder: Path) -> None:
@@ -65,10 +68,22 @@ def _program(jitted: Any, options: tuple, args: tuple) -> Callable[..., Any]:
     key = _key(jitted, options, args) if _folder else None
     if _folder is None or key is None:
         return functools.partial(jitted, options)
-    if key not in _loaded:
-        path = _folder / f"{key}.program"
-        _loaded[key] = _read(path) or _write(path, jitted.lower(options, *args).compile())
+    with _lock:
+        if key not in _loaded:
+            path = _folder / f"{key}.program"
+            _loaded[key] = _read(path) or _write(path, _compile(jitted.lower(options, *args)), args)
     return _loaded[key]
+
+
+def _compile(lowered: Any) -> Any:
+    """Without a copy in JAX's cache, which would later stand in for a program that we can store."""
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    usual = jax.config.values[setting]
+    jax.config.update(setting, math.inf)
+    try:
+        return lowered.compile()
+    finally:
+        jax.config.update(setting, usual)
 
 
 def _key(jitted: Any, options: tuple, args: tuple) -> str | None:
@@ -136,11 +151,14 @@ def _read(path: Path) -> Any:
     return program
 
 
-def _write(path: Path, program: Any) -> Any:
+def _write(path: Path, program: Any, args: tuple) -> Any:
     with contextlib.suppress(Exception):
         body = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+        blob = hashlib.sha256(body).digest() + body
+        # A program that came from JAX's cache serialises without its code, which only a run shows.
+        jax.block_until_ready(_load(blob)(*args))
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as draft:
-            draft.write(hashlib.sha256(body).digest() + body)
+            draft.write(blob)
         os.replace(draft.name, path)  # a reader sees the old file or the whole new one
         prune(path.parent)
     return program

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from rotjax._compiler.batching import row_count
 from rotjax._compiler.emitters import OPERATIONS, Operations
 from rotjax._compiler.program import Plain, Step, build
 
@@ -52,7 +53,7 @@ def scan(
     Reverse-mode derivatives store the state of each step and recompute the rest. A step that is
     a `Partial` is rewritten once, for any number of rows.
     """
-    length = next((len(leaf) for leaf in jax.tree.leaves(rows) if len(leaf) != 1), 1)
+    length = row_count(rows, 0)
     program, advance, varying = _prepare(step, state, rows, length, emitter)
     parts = program.split(state)
     if program.effects:  # which must not happen twice
@@ -65,7 +66,7 @@ def scan(
         return (parts, jax.tree.map(functools.partial(_fill, numbered[0]), carry[1], output)), None
 
     outputs = _blank_outputs(advance, parts, varying, length, jnp.zeros)
-    if length:
+    if length != 0:
         numbered = jnp.arange(length, dtype=jnp.uint32), varying
         (parts, outputs), _ = lax.scan(body, (parts, outputs), numbered, reverse=reverse)
     return program.join(parts), outputs
@@ -116,8 +117,8 @@ def _(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
 
 def _prepare(step: Step, state: Any, rows: Any, length: int, emitter: Operations | None) -> tuple:
     """The program, its step from `(parts, row of varying)`, and the leaves of `rows` that vary."""
-    varying = jax.tree.map(lambda leaf: leaf if len(leaf) == length else None, rows)
-    fixed = jax.tree.map(lambda leaf: None if len(leaf) == length else leaf[0], rows)
+    varying = jax.tree.map(lambda leaf: leaf if leaf.shape[0] == length else None, rows)
+    fixed = jax.tree.map(lambda leaf: None if leaf.shape[0] == length else leaf[0], rows)
     row = _row_shapes(varying)
     constants: tuple[Partial | None, Any]
     if isinstance(step, Partial) and not jax.config.jax_disable_jit:

@@ -89,8 +89,8 @@ def _converted(value: Any, dtype: DTypeLike) -> Any:
         return np.asarray(value, dtype)
     if value.dtype == dtype and not value.weak_type:
         return value
-    cheap = value.size <= 16 or jax.default_backend() == "cpu"
-    return np.asarray(value, dtype) if cheap and is_local(value) else jnp.asarray(value, dtype)
+    cheap = is_local(value) and (value.size <= 16 or jax.default_backend() == "cpu")
+    return np.asarray(value, dtype) if cheap else jnp.asarray(value, dtype)
 
 
 def _from_host(name: str, value: Any) -> Array | np.ndarray:

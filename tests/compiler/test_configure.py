@@ -60,6 +60,17 @@ def test_a_shared_damaged_or_unusable_cache_costs_time_only(tmp_path):
     assert run(tmp_path / "file") == "compiled"
 
 
+@pytest.mark.slow
+def test_a_program_from_the_users_own_jax_cache_is_not_stored_without_its_code(tmp_path):
+    mine = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "mine"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    script = INTEGRATE.format(rows=10)
+    for each in (script.replace("configure()", "configure(cache=False)"), script, script):
+        assert printed(start(each, tmp_path, **mine))
+
+
 def test_it_keeps_the_users_settings_and_says_when_it_is_late(tmp_path):
     script = f"""
 import os, warnings, jax, rotjax as rj

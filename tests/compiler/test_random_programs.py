@@ -61,7 +61,7 @@ OPERATIONS = [
     lambda x, y, n, b: lax.fori_loop(0, 2, lambda _, z: jnp.cos(z), x),
     lambda x, y, n, b: n * n - 3,
     lambda x, y, n, b: n // (n.T | 1) + n % -3,
-    lambda x, y, n, b: lax.div(n, n.T),
+    lambda x, y, n, b: lax.div(n, n.T | 1),
     lambda x, y, n, b: (n & 6) ^ ~n,
     lambda x, y, n, b: (50 * n).astype(jnp.int8).astype(n.dtype) // 40,
     lambda x, y, n, b: (3.3 * x).astype(n.dtype) % 4,

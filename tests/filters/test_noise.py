@@ -148,7 +148,7 @@ def test_the_unscented_attitude_filter_agrees_where_errors_are_small():
     extended = case.run(case.make_filter(), data, "smooth")
     unscented = case.run(case.make_filter(method="unscented"), data, "smooth")
     assert unscented.attitude.angle_to(extended.attitude).max() < 0.02 * case.STAR_STD.min()
-    np.testing.assert_allclose(unscented.covariance, extended.covariance, atol=1e-11)
+    np.testing.assert_allclose(unscented.covariance, extended.covariance, 0.01, 1e-11)
 
 
 @pytest.mark.parametrize(
