@@ -1,10 +1,13 @@
 """Linear solvers of any size in elementwise operations, alike on every backend."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from rotjax._compiler import control
+from rotjax._compiler.host import namespace
 
 
 def product(a: Array, b: Array) -> Array:
@@ -12,7 +15,7 @@ def product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-class Factors(NamedTuple):
+class QR(NamedTuple):
     """A = Q·R for a matrix (m, n) and a vector b. What belongs to a dependent column is zero."""
 
     r: Array
@@ -25,14 +28,14 @@ class Factors(NamedTuple):
     """R's diagonal, in falling order."""
 
 
-def factorize(matrix: Array, vector: Array, negligible: float) -> Factors:
+def factorize(matrix: Array, vector: Array, negligible: float) -> QR:
     """Gram-Schmidt with pivoting, which drops a column once less than `negligible` of it is left.
 
     Unlike the normal equations it does not square the condition number.
     """
     size = matrix.shape[1]
 
-    def eliminate(state: tuple, _: None) -> tuple[tuple, Factors]:
+    def eliminate(state: tuple, _: None) -> tuple[tuple, QR]:
         columns, mixtures, rest, free = state
         squares = (columns * columns).sum(1)
         k = lax.argmax(jnp.where(free, squares, -1), 0, jnp.int32)
@@ -41,25 +44,46 @@ def factorize(matrix: Array, vector: Array, negligible: float) -> Factors:
         q, t = gain * columns[k], gain * mixtures[k]
         r, along = jnp.where(free, (columns * q[None]).sum(1), 0), (q * rest).sum()
         columns, mixtures = columns - r[:, None] * q[None], mixtures - r[:, None] * t[None]
-        return (columns, mixtures, rest - along * q, free.at[k].set(False)), Factors(
-            r, t, along, r[k]
-        )
+        return (columns, mixtures, rest - along * q, free.at[k].set(False)), QR(r, t, along, r[k])
 
     start = matrix.T, jnp.eye(size, dtype=matrix.dtype), vector, jnp.ones(size, bool)
-    _, factors = lax.scan(eliminate, start, length=size)
-    return factors._replace(whitener=factors.whitener.T)
+    _, qr = lax.scan(eliminate, start, length=size)
+    return qr._replace(whitener=qr.whitener.T)
+
+
+def norm(vector: Any) -> Any:
+    """The length of a long vector, in NumPy or JAX."""
+    return namespace(vector).sqrt((vector * vector).sum())
+
+
+def semidefinite_root(matrix: Any) -> tuple[Any, Any]:
+    """Cholesky's U with UᵀU = matrix (..., k, k), and where no such U exists. NumPy or JAX."""
+    xp, rest, rows = namespace(matrix), matrix, []
+    eps = float(jnp.finfo(matrix.dtype).eps)
+    for k in range(matrix.shape[-1]):
+        pivot = rest[..., k, k : k + 1]
+        kept = pivot > 8 * eps * abs(matrix[..., k, k : k + 1])
+        rows.append(xp.where(kept, rest[..., k, :] / xp.sqrt(xp.where(kept, pivot, 1)), 0))
+        rest = rest - rows[-1][..., :, None] * rows[-1][..., None, :]
+    sizes = abs(xp.diagonal(matrix, 0, -2, -1))
+    sizes = xp.sqrt(sizes + eps**0.5 * sizes.max(-1, keepdims=True))
+    explained = abs(rest) <= 4 * eps**0.5 * sizes[..., :, None] * sizes[..., None, :]
+    return xp.stack(rows, -2), ~explained.all((-2, -1))
 
 
 def conjugate_gradients(
-    multiply: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    target: Array,
+    multiply: Callable[[Any], Any],
+    precondition: Callable[[Any], Any],
+    target: Any,
     tolerance: float,
     max_steps: int,
-) -> Array:
-    """x with multiply(x) = target, for a positive definite operator, to a relative tolerance."""
-    size = jnp.abs(target).max()
-    size = jnp.where(size == 0, 1, size)  # keeps the squares of a tiny target from underflowing
+) -> tuple[Any, Any]:
+    """x with multiply(x) = target, and whether it met the relative tolerance. NumPy or JAX.
+
+    The operator is positive definite.
+    """
+    xp, size = namespace(target), abs(target).max()
+    size = xp.where(size == 0, 1, size)  # keeps the squares of a tiny target from underflowing
 
     # The preconditioner appears once, at the top of the loop, since it is slow to compile.
     def advance(state: tuple) -> tuple:
@@ -68,14 +92,16 @@ def conjugate_gradients(
         energy = (rest * guess).sum()
         direction = guess + energy / previous * direction
         image = multiply(direction)
-        length = energy / jnp.where(energy == 0, 1, (direction * image).sum())
-        first = jnp.where(steps == 0, energy, first)
+        curvature = (direction * image).sum()
+        length = energy / xp.where(curvature == 0, xp.inf, curvature)
+        first = xp.where(steps == 0, energy, first)
         return x + length * direction, rest - length * image, direction, energy, first, steps + 1
 
-    def unfinished(state: tuple) -> Array:
+    def unfinished(state: tuple) -> Any:
         *_, energy, first, steps = state
         return (energy > tolerance**2 * first) & (steps < max_steps)
 
-    zero, one = jnp.zeros_like(target), jnp.ones_like(size)
-    start = zero, target / size, zero, one, 0 * one, jnp.int32(0)
-    return size * lax.while_loop(unfinished, advance, start)[0]
+    zero, one = xp.zeros_like(target), xp.ones_like(size)
+    start = zero, target / size, zero, one, 0 * one, xp.int32(0)
+    x, *_, energy, first, _ = control.while_loop(unfinished, advance, start)
+    return size * x, abs(energy) <= tolerance**2 * first

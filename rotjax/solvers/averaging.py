@@ -1,34 +1,40 @@
-"""Rotation averaging: many attitudes from relative rotations between pairs of them.
+"""Many attitudes or poses from relative ones between pairs of them, with no starting guess."""
 
-In world-frame tangents the Gauss-Newton matrix is close to the graph's Laplacian, whatever the
-attitudes. Each step solves with it by conjugate gradients, in memory linear in the edges.
-"""
-
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from rotjax._numerics import procrustes, quaternion, small
+from rotjax._compiler import host
+from rotjax._compiler.batching import over_batch, pad_leading
+from rotjax._numerics import quaternion, small
 from rotjax._numerics.checks import (
     Values,
-    as_float,
+    as_float_anywhere,
+    cast,
     check_type,
     common_batch,
     float_dtype,
-    nan_where,
     raise_if,
 )
-from rotjax._numerics.linear import conjugate_gradients
-from rotjax._numerics.record import Record, static
+from rotjax._numerics.linear import semidefinite_root
+from rotjax._numerics.record import Record
 from rotjax.geometry.missing import fill_missing
+from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
-from rotjax.solvers import losses
+from rotjax.solvers import chordal, losses, multilevel
+from rotjax.solvers.factor_graph import FactorGraph, Form, Group, each
+from rotjax.solvers.factors import FactorSolution, solution
 from rotjax.solvers.graph import Graph, build_graph
-from rotjax.solvers.status import Outcome, SolverStatus, check_max_steps, status_of
+from rotjax.solvers.normal_equations import Solver
+from rotjax.solvers.sparsity import Pattern, contract
+from rotjax.solvers.status import Outcome, SolverStatus, check_limits, status_of
 
 _ANNEALING_STEPS = 4  # a robust loss starts this many doublings wide, so as to forgive the start
 
@@ -45,7 +51,7 @@ class AveragedRotations(Outcome, Record):
     status: Array
     """A `SolverStatus` value."""
     steps: Array
-    """The Gauss-Newton steps taken."""
+    """The steps tried, rejected ones included."""
 
 
 def average_rotations(
@@ -64,184 +70,204 @@ def average_rotations(
     "cauchy", and discounts edges that are off by more than about `loss_scale` radians.
     """
     check_type("relative", relative, Rotation)
-    check_max_steps(max_steps)
-    graph = build_graph(edges)
-    dtype = float_dtype(relative, weights)
-    scale = losses.checked_scale(loss, loss_scale, dtype)
-    weights = as_float("weights", 1 if weights is None else weights, (), dtype)
-    if relative.shape[-1:] != graph.first.shape:
-        raise ValueError(
-            f"relative must have shape (..., {len(graph.first)}), got {relative.shape}"
-        )
-    shape = common_batch(relative=relative.shape, weights=weights.shape)
-    relative, weights = relative.astype(dtype).broadcast_to(shape), jnp.broadcast_to(weights, shape)
-    result, bad, apart = _average_batch(graph, relative, weights, scale, loss, max_steps)
+    check_limits(max_steps)
+    graph, dtype = build_graph(edges), float_dtype(relative, weights)
+    form = Form(Partial(_chord), losses.checked_scale(loss, loss_scale, dtype), loss)
+    weights = as_float_anywhere("weights", 1 if weights is None else weights, (), dtype)
+    # Under transformations this never calls the host, so it can be exported and sharded.
+    pattern = chordal.edge_pattern(graph, "attitude", 3)._replace(iterative=True)
+    data = _per_edge(graph, relative, "weights", weights, weights.ndim)
+    result, bad, apart = _run(_average_rotations, graph, pattern, form, data, max_steps)
     raise_if(bad, "relative must hold rotations, and weights must be finite and not negative")
     raise_if(apart, "the graph is disconnected without its NaN and zero-weight edges")
     return result
 
 
-@jax.jit(static_argnums=(4, 5))
-def _average_batch(
-    graph: Graph, relative: Rotation, weights: Array, scale: Array, loss: str | None, max_steps: int
-) -> tuple[AveragedRotations, Array, Array]:
-    def average(relative: Rotation, weights: Array) -> tuple[AveragedRotations, Array, Array]:
-        relative, missing = fill_missing(relative)
-        measured = relative.as_wxyz()
-        bad = (weights < 0).any() | jnp.isinf(weights).any() | jnp.isnan(measured).any()
-        weights = jnp.where(missing | jnp.isnan(weights), 0, weights)
-        size = procrustes.peak([weights.max()])
-        problem = _Problem(graph, measured, nan_where(bad, weights / size), scale, loss)
-        connected = graph.holds_together(weights > 0)
-        # A graph that falls apart gets no answer, but its solves must still come to an end.
-        solvable = jnp.where(connected, problem.weights, 1)
-        fixed = lax.stop_gradient(problem._replace(weights=solvable))
-        q, steps, settled = fixed.refine(fixed.chordal_start(), max_steps)
-        q = problem.follow_minimum(quaternion.multiply(quaternion.conjugate(q[0]), q), connected)
-        cost = size * (problem.weights * problem.squares(q)).sum()
-        errors = jnp.where(missing, 0, quaternion.angle(problem.misfits(q)))
-        status = status_of(jnp.isfinite(cost), connected, settled)
-        value = Quaternion(nan_where(status >= int(SolverStatus.RANK_DEFICIENT), q))
-        return AveragedRotations(value, cost, errors, status, steps), bad, ~connected
+def average_poses(
+    edges: Values,
+    relative: Pose,
+    information: Values | None = None,
+    loss: str | None = None,
+    *,
+    loss_scale: Values = 1.0,
+    max_steps: int = 200,
+) -> FactorSolution:
+    """The poses that best satisfy T_j ≈ T_i·relative along each edge (i, j). Needs no guess.
 
-    graph = lax.optimization_barrier(graph)  # or XLA would fold large constant edges, slowly
-    batched: Callable[..., Any] = average
-    for _ in relative.shape[:-1]:
-        batched = jax.vmap(batched)
-    return batched(relative, weights)
+    It minimises ½ Σ ρ(ξᵀΩξ) with ξ = Log(relative⁻¹·T_i⁻¹·T_j), translation first, and node 0 fixed
+    at the identity. The result's `value` holds the poses (..., N), its `residuals` each edge's six
+    whitened errors, and `marginal("pose", index)` their covariances in the body tangent.
+
+    Args:
+        edges: (E, 2). They must connect the nodes 0 to N − 1, and cannot be traced.
+        relative: Poses (..., E). An edge that holds NaN, here or in `information`, is skipped.
+        information: Ω, (..., E, 6, 6) or (6, 6), symmetric and positive semi-definite, in 1/m² and
+            1/rad². By default the identity.
+        loss: None, "huber" or "cauchy": ρ, which discounts an edge beyond `loss_scale`.
+        loss_scale: In standard deviations, as is √(ξᵀΩξ).
+        max_steps: As in `least_squares`.
+    """
+    check_type("relative", relative, Pose)
+    check_limits(max_steps)
+    graph, dtype = build_graph(edges), float_dtype(relative, information)
+    form = Form(Partial(_twist), losses.checked_scale(loss, loss_scale, dtype), loss)
+    information = np.eye(6) if information is None else information
+    information = as_float_anywhere("information", information, (6, 6), dtype)
+    data = _per_edge(graph, relative, "information", information, information.ndim - 2)
+    if not isinstance(information, jax.core.Tracer):
+        _refuse_indefinite(graph, np.asarray(data[1]))
+    pattern = chordal.edge_pattern(graph, "pose", 6)
+    result, bad, apart = _run(_average_poses, graph, pattern, form, data, max_steps)
+    raise_if(bad, "relative must hold finite poses")
+    raise_if(apart, "the graph is disconnected without its NaN and zero-information edges")
+    return result
 
 
-def _turned(q: Array, turns: Array) -> Array:
-    """q after small turns in the world frame: Exp to second order, and far quicker to compile."""
-    return quaternion.renormalize(quaternion.multiply(small.join([2, *small.split(turns)]), q))
+def _per_edge(graph: Graph, relative: Any, name: str, values: Any, rank: int) -> tuple[Any, Any]:
+    """The measurements and their weights, with equally many batch axes and in one dtype."""
+    count = len(graph.first)
+    if relative.shape[-1:] != (count,):
+        raise ValueError(f"relative must have shape (..., {count}), got {relative.shape}")
+    shape = common_batch(relative=relative.shape, **{name: values.shape[:rank]})
+    if shape[-1] != count:
+        raise ValueError(f"{name} must have a row for each of {count} edges, got {values.shape}")
+    if host.is_local(values):
+        values = np.asarray(values)
+    relative = jax.tree.map(lambda leaf: cast(leaf, values.dtype), relative)
+    return (
+        pad_leading(relative, len(relative.shape), len(shape)),
+        host.namespace(values).broadcast_to(values, shape + values.shape[rank:]),
+    )
 
 
-class _Problem(Record):
-    """Attitudes q are unit quaternions (N, 4). A spring at node 0 stops them turning as one."""
-
-    graph: Graph
-    measured: Array
-    weights: Array
-    scale: Array
-    loss: str | None = static()
-
-    def misfits(self, q: Array) -> Array:
-        """R_i·R_ij·R_jᵀ for each edge."""
-        predicted = quaternion.multiply(q[self.graph.first], self.measured)
-        return quaternion.multiply(predicted, quaternion.conjugate(q[self.graph.second]))
-
-    def squares(self, q: Array) -> Array:
-        """‖R_i·R_ij − R_j‖²_F, which is 2θ² for a small misfit θ."""
-        vector = self.misfits(q)[:, 1:]
-        return 8 * small.dot(vector, vector)
-
-    def objective(self, q: Array, scale: Array) -> Array:
-        """A quarter of the cost, so that its Gauss-Newton matrix is the Laplacian."""
-        return (self.weights * losses.penalty(self.loss, self.squares(q) / 2, scale)).sum() / 2
-
-    def stiffness(self, q: Array, scale: Array) -> Array:
-        return self.weights * losses.influence(self.loss, self.squares(q) / 2, scale)
-
-    def solve(self, multiply: Callable, weights: Array, target: Array, tolerance: float) -> Array:
-        precondition = self.graph.preconditioner(weights)
-        limit = 100 + 4 * len(target)
-        return conjugate_gradients(multiply, precondition, target, tolerance, limit)
-
-    def relax(self, weights: Array, misfits: Array) -> tuple[Array, Array]:
-        """The turns that best cancel misfit vectors (E, 3) to first order, and the pull behind."""
-
-        def pull(gaps: Array) -> Array:
-            return self.graph.collect(weights[:, None] * gaps, -weights[:, None] * gaps)
-
-        def laplacian(turns: Array) -> Array:
-            return pull(self.graph.difference(turns)).at[0].add(turns[0])
-
-        descent = -pull(misfits)
-        return self.solve(laplacian, weights, descent, 0.01), descent
-
-    def along_tree(self) -> Array:
-        """The attitudes that satisfy the spanning tree's edges, by doubling each node's reach."""
-        graph = self.graph
-        steps = self.measured[graph.parent_edge]
-        downward = graph.first[graph.parent_edge] == graph.parent
-        steps = jnp.where(downward[:, None], steps, quaternion.conjugate(steps))
-        steps = steps.at[0].set(Quaternion.identity(dtype=steps.dtype).params)
-
-        def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            q, ancestor = state
-            return quaternion.renormalize(quaternion.multiply(q[ancestor], q)), ancestor[ancestor]
-
-        return lax.while_loop(lambda state: state[1].any(), double, (steps, graph.parent))[0]
-
-    def chordal_start(self) -> Array:
-        """The rotations nearest to the matrices that minimise the cost without constraints.
-
-        They are sought as corrections X to rough attitudes, with X_i·misfit ≈ X_j. While misfits
-        are small that system resembles the Laplacian, and so shares its preconditioner.
-        """
-
-        def spread(q: Array, _: None) -> tuple[Array, None]:
-            # A tree leaves the drift of each long loop on the one edge that closes it.
-            turns, _descent = self.relax(self.weights, quaternion.log(self.misfits(q)))
-            return _turned(q, turns), None
-
-        graph, (q, _) = self.graph, lax.scan(spread, self.along_tree(), length=3)
-        misfits, weights = quaternion.to_matrix(self.misfits(q)), self.weights[:, None, None]
-
-        def product(a: Array, b: Array) -> Array:
-            return small.total(a[:, :, k, None] * b[:, None, k] for k in range(3))
-
-        def multiply(flat: Array) -> Array:
-            x = flat.reshape(-1, 3, 3)
-            gaps = weights * (product(x[graph.first], misfits) - x[graph.second])
-            forces = graph.collect(product(gaps, misfits.mT), -gaps)
-            return forces.at[0].add(x[0]).reshape(-1, 9)
-
-        one = jnp.broadcast_to(jnp.eye(3, dtype=q.dtype).reshape(1, 9), (len(q), 9))
-        # Noise makes X fade with distance from node 0; a faint pull everywhere keeps it in sight.
-        pull = (one * (0.1 / len(q))).at[0].add(one[0])
-        x = self.solve(multiply, self.weights, pull, 1e-4)
-        return quaternion.multiply(procrustes.nearest(x.reshape(-1, 3, 3)), q)
-
-    def refine(self, q: Array, max_steps: int) -> tuple[Array, Array, Array]:
-        """Reweighted Gauss-Newton steps: the attitudes, the steps, and whether they settled."""
-        eps = float(jnp.finfo(q.dtype).eps)
-
-        def advance(state: tuple) -> tuple:
-            q, steps, _ = state
-            doublings = jnp.maximum((_ANNEALING_STEPS if self.loss else 0) - steps, 0)
-            scale = self.scale * (1 << doublings).astype(q.dtype)
-            weights, misfits = self.stiffness(q, scale), self.misfits(q)
-            turns, descent = self.relax(weights, 2 * misfits[:, :1] * misfits[:, 1:])
-            before, floor = self.objective(q, scale), 4 * eps**2 * weights.sum()
-            ceiling = before + 16 * jnp.sqrt(floor * before) + floor
-
-            def overshoots(length: Array) -> Array:
-                after = self.objective(_turned(q, length * turns), scale)
-                return (after > ceiling) & (length > eps)
-
-            length = lax.while_loop(overshoots, lambda x: x / 2, jnp.ones((), q.dtype))
-            moving = (descent * turns).sum() > eps ** (4 / 3) * before + floor
-            return _turned(q, length * turns), steps + 1, ~moving & (doublings == 0)
-
-        start = q, jnp.int32(0), jnp.zeros((), bool)
-        return lax.while_loop(lambda state: ~state[2] & (state[1] < max_steps), advance, start)
-
-    def follow_minimum(self, q: Array, connected: Array) -> Array:
-        """q, with the derivatives that keep it a minimum, through the true Hessian."""
-        weights = lax.stop_gradient(self.stiffness(q, self.scale))
-        tolerance = float(jnp.finfo(q.dtype).eps) ** (2 / 3)
-
-        def objective(turns: Array) -> Array:
-            springs = (turns[0] ** 2).sum() + jnp.where(connected, 0, (turns**2).sum())
-            return self.objective(_turned(q, turns), self.scale) + springs / 2
-
-        def solve(hessian: Callable, target: Array) -> Array:
-            return lax.custom_linear_solve(
-                hessian, target, lambda h, b: self.solve(h, weights, b, tolerance), symmetric=True
-            )
-
-        turns = lax.custom_root(
-            jax.grad(objective), jnp.zeros_like(q[:, 1:]), lambda _, x: x, solve
+def _refuse_indefinite(graph: Graph, information: np.ndarray) -> None:
+    with np.errstate(all="ignore"):
+        wrong = semidefinite_root(information)[1] & ~np.isnan(information).any((-2, -1))
+    if wrong.any():
+        edge = np.argwhere(wrong)[0][-1]
+        raise ValueError(
+            "information must be finite, symmetric and positive semi-definite, but is not at edge "
+            f"{edge}, from node {graph.first[edge]} to node {graph.second[edge]}"
         )
-        return quaternion.positive(_turned(q, turns))
+
+
+def _run(
+    average: Callable[..., Any], graph: Graph, pattern: Pattern, form: Form, data: tuple, steps: int
+) -> Any:
+    """One graph on the host, where no new size compiles; otherwise one traced program."""
+    if len(data[0].shape) > 1 or not host.drives((1,), (form, data)):
+        return _traced(average, graph, multilevel.with_clusters(pattern), form, data, steps)
+    with np.errstate(all="ignore"):
+        return host.deliver(average(graph, pattern, *host.fetch((form, *data)), steps))
+
+
+@jax.jit(static_argnums=(0, 5))
+def _traced(
+    average: Callable[..., Any], graph: Graph, pattern: Pattern, form: Form, data: tuple, steps: int
+) -> Any:
+    # Or XLA would fold large constant edges, slowly.
+    graph, pattern = lax.optimization_barrier((graph, pattern))
+    batch = data[1].shape[: len(data[0].shape) - 1]
+    one = functools.partial(average, graph, pattern, form, max_steps=steps)
+    return over_batch(one, batch, *data)
+
+
+def _average_rotations(
+    graph: Graph, pattern: Pattern, form: Form, relative: Rotation, weights: Any, max_steps: int
+) -> tuple[AveragedRotations, Any, Any]:
+    xp, (measured, matrices, missing) = host.namespace(weights), each(_unpack, relative)
+    bad = (weights < 0).any() | xp.isinf(weights).any() | xp.isnan(matrices).any()
+    weights = xp.where(missing | xp.isnan(weights), 0, weights)
+    connected = graph.holds_together(weights > 0)
+    if xp is np and (bad or not connected):
+        return None, bad, ~connected  # type: ignore[return-value]
+    # A graph that has no answer must still let its solves come to an end.
+    usable = xp.where(connected & ~bad, weights, 1)
+    usable, solver = usable / _constant(usable.max()), Solver(pattern)
+    start = chordal.attitudes(graph, pattern, solver, *_constant((matrices, usable)))
+    problem = FactorGraph(pattern, (Group(form, (measured,), usable),), solver)
+    annealing = _ANNEALING_STEPS if form.loss else 0
+    minimum = problem.minimize({"attitude": _rotations(start)}, max_steps, None, annealing)
+    q, end = minimum.x["attitude"].params, minimum.search
+    squares, errors = each(_misfit, host.take(q, graph.first), host.take(q, graph.second), measured)
+    cost = xp.where(bad, xp.nan, (weights * squares).sum())
+    status = status_of(end.finite & xp.isfinite(cost), connected, end.settled)
+    failed = status >= int(SolverStatus.RANK_DEFICIENT)
+    value = _rotations(xp.where(failed, xp.nan, xp.where(q[:, :1] < 0, -q, q)))
+    errors = xp.where(missing, 0, errors)
+    return AveragedRotations(value, cost, errors, status, end.steps), bad, ~connected
+
+
+def _average_poses(
+    graph: Graph, pattern: Pattern, form: Form, relative: Pose, information: Any, max_steps: int
+) -> tuple[FactorSolution, Any, Any]:
+    xp, (turns, matrices, missing) = host.namespace(information), each(_unpack, relative.rotation)
+    missing |= xp.isnan(relative.translation).any(1) | xp.isnan(information).any((1, 2))
+    shifts = xp.where(missing[:, None], 0, relative.translation)
+    information = xp.where(missing[:, None, None], 0, information)
+    root, indefinite = semidefinite_root((information + information.swapaxes(1, 2)) / 2)
+    bad = xp.isnan(matrices).any() | xp.isinf(shifts).any() | indefinite.any()
+    diagonal = _constant(xp.diagonal(information, 0, 1, 2))
+    used = diagonal.sum(1) > 0
+    connected = graph.holds_together(used)
+    if xp is np and (bad or not connected):
+        return None, bad, ~connected  # type: ignore[return-value]
+
+    def strength(part: Any) -> Any:
+        # An edge that measures only rotation, or only translation, must still hold the start.
+        share = part.sum(1) / xp.where(part.any(), part.sum(1).max(), 1)
+        return xp.where(connected & ~bad, xp.where(used, xp.maximum(share, 1e-6), 0), 1)
+
+    turning, known = chordal.edge_pattern(graph, "pose", 3, pattern), _constant((matrices, shifts))
+    q = chordal.attitudes(graph, turning, Solver(turning), known[0], strength(diagonal[:, 3:]))
+    offsets = contract(
+        "nij,nj->ni", host.take(each(_unpack, _rotations(q))[1], graph.first), known[1]
+    )
+    start = _poses(q, chordal.potentials(graph, pattern, offsets, strength(diagonal[:, :3])))
+    group = Group(form, (_poses(turns, shifts), root), xp.ones(1, q.dtype))
+    problem = FactorGraph(pattern, (group,), Solver(pattern))
+    minimum = problem.minimize(
+        {"pose": start}, max_steps, None, _ANNEALING_STEPS if form.loss else 0
+    )
+    result = solution(problem, minimum, ~bad)
+    value = jax.tree.map(lambda x: xp.where(connected & ~bad, x, xp.nan), result.value["pose"])
+    return result._replace(value=value), bad, ~connected
+
+
+def _unpack(relative: Rotation) -> tuple[Array, Array, Array]:
+    """The unit quaternion and the matrix, of the identity if it is missing, and whether it is."""
+    relative, missing = fill_missing(relative)
+    q = relative.as_wxyz()
+    return q, quaternion.to_matrix(q), missing
+
+
+def _chord(first: Quaternion, second: Quaternion, measured: Array) -> Array:
+    """A vector of length 2·sin(θ/2) for a misfit θ. Its square is ½‖R_i·R_ij − R_j‖²_F."""
+    return 2 * _discrepancy(first.params, second.params, measured)[1:]
+
+
+def _misfit(first: Array, second: Array, measured: Array) -> tuple[Array, Array]:
+    """‖R_i·R_ij − R_j‖²_F and θ."""
+    q = _discrepancy(first, second, measured)
+    return 8 * small.dot(q[1:], q[1:]), quaternion.angle(q)
+
+
+def _discrepancy(first: Array, second: Array, measured: Array) -> Array:
+    return quaternion.multiply(quaternion.conjugate(quaternion.multiply(first, measured)), second)
+
+
+def _twist(first: Pose, second: Pose, measured: Pose, root: Array) -> Array:
+    return small.matvec(root, (first @ measured).local(second))
+
+
+def _constant(tree: Any) -> Any:
+    return lax.stop_gradient(tree) if host.namespace(tree) is jnp else tree
+
+
+# The constructors would move arrays off the host, and compile for each size.
+def _rotations(q: Any) -> Quaternion:
+    return Quaternion._from_quaternion(q)
+
+
+def _poses(q: Any, translation: Any) -> Pose:
+    return object.__new__(Pose)._replace(rotation=_rotations(q), translation=translation)

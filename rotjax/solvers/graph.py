@@ -1,16 +1,13 @@
-"""What rotation averaging needs from a graph: a spanning tree and a fast Laplacian solve.
+"""A graph's structure, worked out on the host: a spanning tree, connectedness and clusters."""
 
-The structure is worked out on the host from the edges alone; weights may be traced.
-"""
-
-import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from rotjax._compiler.host import namespace
 
 
 class Graph(NamedTuple):
@@ -24,50 +21,14 @@ class Graph(NamedTuple):
     """Each node's parent in a breadth-first tree; the root is its own."""
     parent_edge: Any
     """The edge that joins each node to its parent."""
-    clusters: list[Any]
-    """For each level, from the nodes up, every member's cluster in the level above."""
 
-    def difference(self, values: Array) -> Array:
-        """values[i] − values[j] for each edge."""
-        return values[self.first] - values[self.second]
-
-    def collect(self, at_first: Array, at_second: Array) -> Array:
-        """For each node, the sum of what its edges hold at its end."""
-        total = jax.ops.segment_sum(at_first, self.first, len(self.parent))
-        return total.at[self.second].add(at_second)
-
-    def preconditioner(self, weights: Array) -> Callable[[Array], Array]:
-        """An approximate inverse of the Laplacian with a spring of unit stiffness at the root.
-
-        It lets every cluster of every level move as one, against the edges that leave it. Long
-        chains then take about √N conjugate-gradient steps in place of N.
-        """
-        sizes = [*map(len, self.clusters), 1]
-        starts = [0, *itertools.accumulate(sizes)]
-        above = jnp.concatenate([x + at for x, at in zip(self.clusters, starts[1:], strict=False)])
-
-        def climb(state: tuple, _: None) -> tuple[tuple, None]:
-            stiffness, ends = state
-            leaving = jnp.where(ends[0] == ends[1], 0, weights)
-            stiffness = stiffness.at[ends].add(leaving[None])
-            return (stiffness, above[ends]), None
-
-        start = jnp.zeros(starts[-1], weights.dtype), jnp.stack([self.first, self.second])
-        (stiffness, _), _ = lax.scan(climb, start, length=len(self.clusters))
-        stiffness = stiffness.at[np.array(starts[:-1])].add(1)  # the root is in each first cluster
-        compliances = jnp.split(1 / jnp.where(stiffness > 0, stiffness, 1)[:, None], starts[1:-1])
-
-        def apply(force: Array, level: int = 0) -> Array:
-            own = compliances[level] * force
-            if level == len(self.clusters):
-                return own
-            above = jax.ops.segment_sum(force, self.clusters[level], sizes[level + 1])
-            return own + apply(above, level + 1)[self.clusters[level]]
-
-        return apply
-
-    def holds_together(self, used: Array) -> Array:
+    def holds_together(self, used: Any) -> Any:
         """Whether the edges in use, which may be traced, still join every node to the root."""
+        if namespace(used) is np:
+            from scipy.sparse.csgraph import connected_components
+
+            links = adjacency(self.first[used], self.second[used], len(self.parent))
+            return np.bool_(connected_components(links, directed=False)[0] == 1)
 
         def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
             labels, _ = state
@@ -87,20 +48,20 @@ def build_graph(edges: Any) -> Graph:
     edges = _checked(edges)
     first, second = edges.T
     count = int(edges.max()) + 1
-    adjacency = _adjacency(first, second, count)
-    parts, labels = csgraph.connected_components(adjacency, directed=False)
+    links = adjacency(first, second, count)
+    parts, labels = csgraph.connected_components(links, directed=False)
     if parts > 1:
         raise ValueError(
             f"edges must form a connected graph on nodes 0 to {count - 1}, but it is disconnected: "
             f"it has {parts} components, and no path joins node 0 to node "
             f"{np.argmax(labels != labels[0])}. Average each component on its own"
         )
-    parent = np.maximum(csgraph.breadth_first_order(adjacency, 0, directed=False)[1], 0)
+    parent = np.maximum(csgraph.breadth_first_order(links, 0, directed=False)[1], 0)
     parent_edge = np.zeros(count, np.int32)
     for child, other in ((first, second), (second, first)):
         (joining,) = np.nonzero(parent[child] == other)
         parent_edge[child[joining]] = joining
-    return Graph(first, second, parent, parent_edge, _clusters(first, second, count))
+    return Graph(first, second, parent, parent_edge)
 
 
 def _checked(edges: Any) -> np.ndarray:
@@ -125,27 +86,32 @@ def _checked(edges: Any) -> np.ndarray:
     return edges.astype(np.int32)
 
 
-def _adjacency(first: np.ndarray, second: np.ndarray, count: int) -> Any:
+def adjacency(first: np.ndarray, second: np.ndarray, count: int) -> Any:
+    """The sparse matrix that counts the edges from each node to each other."""
     from scipy.sparse import csr_array
 
-    return csr_array((np.ones(len(first)), (first, second)), (count, count))
+    ends = first.astype(np.int32), second.astype(np.int32)
+    return csr_array((np.ones(len(first)), ends), (count, count))
 
 
-def _clusters(first: np.ndarray, second: np.ndarray, count: int) -> list[np.ndarray]:
-    """Join each member to the neighbour it shares most edges with, until one cluster is left."""
+def cluster_levels(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
+    """Each node's cluster (levels, count), from single nodes up. No two levels share a number.
+
+    Each level joins every cluster to the neighbour that it shares most edges with.
+    """
     from scipy.sparse import csgraph
 
-    levels = []
+    levels, cluster = [np.arange(count)], np.arange(count)
     ties = np.random.default_rng(0)  # ties broken in index order would swallow a chain whole
-    while count > 1:
-        first, second = first[first != second], second[first != second]
-        links = _adjacency(np.minimum(first, second), np.maximum(first, second), count).tocoo()
+    while (apart := first != second).any():
+        first, second = first[apart], second[apart]
+        links = adjacency(np.minimum(first, second), np.maximum(first, second), count).tocoo()
         order = np.argsort(links.data + ties.random(links.nnz))
         ends = np.stack([links.row[order], links.col[order]])
         best = np.zeros(count, int)
         np.maximum.at(best, ends.ravel(), np.tile(np.arange(len(order)), 2))
-        chosen = _adjacency(ends[0, best], ends[1, best], count)
+        chosen = adjacency(ends[0, best], ends[1, best], count)
         count, labels = csgraph.connected_components(chosen, directed=False)
-        levels.append(labels)
-        first, second = labels[first], labels[second]
-    return levels
+        first, second, cluster = labels[first], labels[second], labels[cluster]
+        levels.append(levels[-1].max() + 1 + cluster)
+    return np.array(levels, np.int32)

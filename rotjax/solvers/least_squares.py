@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from rotjax._numerics.checks import Values, as_float, check_option, float_dtype
-from rotjax._numerics.linear import Factors, factorize, product
+from rotjax._numerics.linear import factorize, norm, product
 from rotjax._numerics.record import Record
 from rotjax.calculus.autodiff import call_at
 from rotjax.calculus.stand_in import without_stand_ins
@@ -23,9 +23,13 @@ from rotjax.calculus.tangent import (
     unflatten,
     zero_tangent,
 )
-from rotjax.geometry.pose import Pose
 from rotjax.solvers import losses
-from rotjax.solvers.status import Outcome, check_max_steps, status_of
+from rotjax.solvers.factor_graph import as_vector
+from rotjax.solvers.levenberg_marquardt import Point, measure, search
+from rotjax.solvers.status import Outcome, check_limits, rescaled, status_of
+
+# Beyond these a dense Jacobian takes many gigabytes, or a step takes minutes.
+_MOST_ENTRIES, _MOST_WORK = 10**9, 10**11
 
 
 class Solution(Outcome, Record):
@@ -52,9 +56,7 @@ class Solution(Outcome, Record):
         if not rescale:
             return self._covariance
         spare = self.residuals.shape[-1] - self._covariance.shape[-1]
-        if spare <= 0:
-            raise ValueError("rescale needs more residuals than unknowns")
-        return self._covariance * (2 * self.cost / spare)[..., None, None]
+        return rescaled(self._covariance, self.cost, spare)
 
 
 def least_squares(
@@ -74,15 +76,13 @@ def least_squares(
     many. `method` is "lm" (Levenberg-Marquardt) or "gn" (Gauss-Newton). `loss` is None, "huber" or
     "cauchy", and discounts each residual beyond `loss_scale`. The search ends when a full step
     would change the residuals by less than `tolerance` of their norm (by default eps^⅔), or by
-    no more than their rounding.
+    no more than their rounding. Thousands of unknowns are refused: they need `solve_factors`.
 
     The solution has derivatives with respect to `args` and to whatever `residual` closes over,
     by the implicit function theorem. Like `jax.jit`, this traces each residual function once.
     """
     check_option("method", method, ("lm", "gn"))
-    check_max_steps(max_steps)
-    if tolerance is not None and not tolerance >= 0:
-        raise ValueError(f"tolerance must not be negative, got {tolerance}")
+    check_limits(max_steps, tolerance)
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as (data,), got {type(args).__name__}")
     dtype = float_dtype(*jax.tree.leaves(x0))
@@ -116,10 +116,7 @@ class _Problem(NamedTuple):
         leaves = (a if b is None else b for a, b in zip(self.static, data, strict=True))
         args = self.structure.unflatten(leaves)
         result = call_at(lambda y: self.residual(y, *args), x, unflatten(step, zero_tangent(x)))
-        parts = jax.tree.leaves(result, is_leaf=is_group)
-        if not parts or any(map(is_group, parts)):
-            raise TypeError("residual must return arrays; for rotations, return a.local(b)")
-        return flatten([as_float("the residual", part) for part in parts], float_dtype(*parts))
+        return as_vector(result, None)
 
     def linearize(self, x: Any, data: list, scale: Array) -> tuple[Array, Array, Array, Array]:
         """The residuals, their cost, and both them and their Jacobian as the loss weighs them."""
@@ -133,100 +130,42 @@ class _Problem(NamedTuple):
         return losses.penalty(self.loss, r.astype(scale.dtype) ** 2, scale).sum() / 2
 
 
-class _Point(NamedTuple):
-    """An iterate with its linear model, whose columns are divided by `units`."""
+class _Dense(NamedTuple):
+    """The problem as the search sees it. Its linear model is the QR of the scaled Jacobian."""
 
-    x: Any
-    cost: Array
-    units: Array
-    factors: Factors
-    slope: Array  # how far a full Gauss-Newton step would change the residuals
-    length: Array  # of the residuals
-    noise: Array  # the residuals' rounding
-    finite: Array
+    problem: _Problem
+    data: list
+    scale: Array
+    eps: float
 
+    def visit(self, x: Any, ceiling: Array) -> Point:
+        _, cost, r, jacobian = self.problem.linearize(x, self.data, self.scale)
+        scales = measure(x, (jacobian * jacobian).sum(0), norm(r), self.eps)
+        qr = factorize(jacobian / scales.units[None], r, 32 * self.eps)
+        step = -product(qr.whitener, qr.projection) / scales.units
+        return Point(x, cost, scales, step, slope=norm(qr.projection), model=qr)
 
-def _visit(problem: _Problem, x: Any, data: list, scale: Array, eps: float) -> _Point:
-    _, cost, r, jacobian = lax.stop_gradient(problem.linearize(x, data, scale))
-    squares = unflatten((jacobian * jacobian).sum(0), zero_tangent(x))
-    units = jnp.sqrt(flatten(map_elements(_share_among_axes, x, squares), r.dtype))
-    length = _length(r)
-    noise = eps * (length + _length(units * flatten(map_elements(_magnitude, x), r.dtype)))
-    units = jnp.where(units == 0, 1, units)
-    factors = factorize(jacobian / units[None], r, 32 * eps)
-    finite = jnp.isfinite(cost + noise)
-    return _Point(x, cost, units, factors, _length(factors.projection), length, noise, finite)
+    def damped_step(self, point: Point, damping: Array) -> tuple[Array, Array]:
+        r, _, projection, _ = point.model
+        stacked = jnp.concatenate([r, jnp.sqrt(damping) * jnp.eye(len(r), dtype=r.dtype)])
+        target = jnp.concatenate([projection, jnp.zeros_like(projection)])
+        damped = factorize(stacked, target, self.eps)
+        step = -product(damped.whitener, damped.projection) / point.scales.units
+        return step, norm(damped.projection) ** 2
 
-
-def _length(vector: Array) -> Array:
-    return jnp.sqrt((vector * vector).sum())
+    def move(self, x: Any, step: Array) -> Any:
+        return advance(x, unflatten(step, zero_tangent(x)))
 
 
-def _share_among_axes(element: Any, squares: Array) -> Array:
-    # Scaled alone, an axis that the residuals feel only through rounding would look determined.
-    if not is_group(element):
-        return squares
-    return jnp.repeat(squares.reshape(-1, 3).max(1), 3)
-
-
-def _magnitude(element: Any) -> Array:
-    """The size, in tangent units, to which an element's rounding is proportional."""
-    if not is_group(element):
-        return element
-    ones = jnp.ones_like(zero_tangent(element))
-    return ones.at[..., :3].set(element.translation) if isinstance(element, Pose) else ones
-
-
-def _damped_step(point: _Point, damping: Array, eps: float) -> tuple[Array, Array]:
-    """The step, and the fall in cost that the linear model predicts for it."""
-    r, _, projection, _ = point.factors
-    stacked = jnp.concatenate([r, jnp.sqrt(damping) * jnp.eye(len(r), dtype=r.dtype)])
-    damped = factorize(stacked, jnp.concatenate([projection, jnp.zeros_like(projection)]), eps)
-    step = -product(damped.whitener, damped.projection)
-    fall = (_length(damped.projection) ** 2 + damping * _length(step) ** 2) / 2
-    return step / point.units, fall
-
-
-def _search(
-    problem: _Problem, x0: Any, data: list, scale: Array, eps: float
-) -> tuple[_Point, Array, Array]:
-    """The last point, its status and the number of steps."""
-    tolerance = eps ** (2 / 3) if problem.tolerance is None else problem.tolerance
-
-    def attempt(state: tuple) -> tuple:
-        old, damping, steps, *_ = state
-        step, predicted = _damped_step(old, damping, eps)
-        x = advance(old.x, unflatten(step, zero_tangent(old.x)))
-        new = _visit(problem, x, data, scale, eps)
-        fall, blur = old.cost - new.cost, 4 * old.noise * (old.length + old.noise)
-        # Near the minimum rounding hides the fall in cost, but not yet the fall in slope.
-        better = (fall > blur) | ((fall >= -blur) & (new.slope < old.slope))
-        better = (steps < 0) | (new.finite & better)
-        stalled = ~better & (predicted <= blur)
-        if problem.method == "lm":
-            # Damping below the weakest pivot's square changes nothing, so it starts there.
-            weakest = jnp.where(old.factors.pivots > 0, old.factors.pivots, 1).min()
-            raised = jnp.maximum(jnp.where(better, 2 * damping, 8 * damping), weakest**2)
-            good = (steps < 0) | (better & ((4 * fall >= predicted) | (predicted <= blur)))
-            damping = jnp.where(good, damping / 4, raised)
-            finite = jnp.where(stalled | (steps < 0), new.finite, True)
-        else:
-            better, finite = (steps < 0) | (new.finite & ~stalled), new.finite
-        point = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, old)
-        settled = stalled | (point.slope <= tolerance * point.length + point.noise)
-        return point, damping, steps + 1, settled, finite
-
-    def unfinished(state: tuple) -> Array:
-        _, _, steps, settled, finite = state
-        return ~settled & finite & (steps < problem.max_steps)
-
-    # Step −1 moves by zero and visits x0, so that the residual is compiled into the loop alone.
-    flat, zero = flatten(zero_tangent(x0), scale.dtype), jnp.zeros_like(scale)
-    square, no = jnp.diag(flat), jnp.zeros((), bool)
-    blank = _Point(x0, zero, flat + 1, Factors(square, square, flat, flat), zero, zero, zero, no)
-    start = blank, zero, jnp.int32(-1), no, ~no
-    point, _, steps, settled, finite = lax.while_loop(unfinished, attempt, start)
-    return point, status_of(finite, (point.factors.pivots > 0).all(), settled), steps
+def _check_size(unknowns: int, residuals: int) -> None:
+    if jax.export.is_symbolic_dim(entries := unknowns * residuals):
+        return
+    if entries > _MOST_ENTRIES or (entries + 2 * unknowns**2) * unknowns > _MOST_WORK:
+        raise ValueError(
+            f"{unknowns:,} unknowns and {residuals:,} residuals are too many for the dense "
+            "Jacobian of least_squares. If each residual depends on a few unknowns, use "
+            "solve_factors; if the problems are independent, use vmap"
+        )
 
 
 @jax.jit(static_argnums=0)
@@ -235,11 +174,15 @@ def _solve(problem: _Problem, x0: Any, data: list, scale: Array) -> Solution:
     zero = flatten(zero_tangent(x0), scale.dtype)
     shown = jax.eval_shape(problem.evaluate, x0, data, zero)
     eps = max(float(jnp.finfo(x.dtype).eps) for x in (shown, *jax.tree.leaves(x0)))
-    point, status, steps = _search(problem, x0, *lax.stop_gradient((data, scale)), eps)
+    _check_size(zero.size, shown.size)
+    dense = _Dense(problem, *lax.stop_gradient((data, scale)), eps)
+    end = search(dense, x0, problem.max_steps, problem.tolerance, damped=problem.method == "lm")
+    point, qr = end.point, end.point.model
+    status = status_of(end.finite, (qr.pivots > 0).all(), end.settled)
 
     # In these coordinates JᵀWJ is the identity, so the solves below are well conditioned.
-    whitener = point.factors.whitener / point.units[:, None]
-    free = (point.factors.pivots == 0).astype(scale.dtype)
+    whitener = qr.whitener / point.scales.units[:, None]
+    free = (qr.pivots == 0).astype(scale.dtype)
 
     def gradient(z: Array) -> Array:
         def cost(z: Array) -> Array:
@@ -256,7 +199,7 @@ def _solve(problem: _Problem, x0: Any, data: list, scale: Array) -> Solution:
     covariance = product(whitener, jnp.linalg.solve(information, whitener.T))
     infinite = jnp.full_like(covariance, jnp.inf)
     covariance = jnp.where(free.any(), infinite, (covariance + covariance.T) / 2)
-    return Solution(without_stand_ins(x), cost, residuals, status, steps, covariance)
+    return Solution(without_stand_ins(x), cost, residuals, status, end.steps, covariance)
 
 
 def _solve_dense(hessian_product: Callable[[Array], Array], target: Array) -> Array:

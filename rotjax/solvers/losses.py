@@ -1,20 +1,24 @@
 """Robust losses ρ(s) of a squared residual s. Each is s itself well below its scale."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from rotjax._numerics.checks import Values, as_float, check_option, require
+from rotjax._numerics.checks import Values, as_float_anywhere, check_option, raise_if, require
 
 
-def checked_scale(loss: str | None, scale: Values, dtype: DTypeLike) -> Array:
+def checked_scale(loss: str | None, scale: Values, dtype: DTypeLike) -> Any:
     """The loss's scale as an array, after checking both."""
     check_option("loss", loss, (None, "huber", "cauchy"))
-    scale = as_float("loss_scale", scale, (), dtype)
+    scale = as_float_anywhere("loss_scale", scale, (), dtype)
     if scale.ndim:
         raise ValueError(f"loss_scale must be one number, got shape {scale.shape}")
-    return require(scale, (scale <= 0) | jnp.isinf(scale), "loss_scale must be positive and finite")
+    bad, message = (scale <= 0) | (scale == jnp.inf), "loss_scale must be positive and finite"
+    raise_if(bad, message)
+    return require(scale, bad, message) if isinstance(scale, jax.core.Tracer) else scale
 
 
 def penalty(loss: str | None, squared: Array, scale: Array) -> Array:

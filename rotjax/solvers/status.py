@@ -1,10 +1,12 @@
 """How an iterative solver ended."""
 
 import enum
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from rotjax._compiler.host import namespace
 
 
 class SolverStatus(enum.IntEnum):
@@ -38,11 +40,12 @@ _MESSAGES = {
 }
 
 
-def status_of(finite: Array, full_rank: Array, converged: Array) -> Array:
+def status_of(finite: Any, full_rank: Any, converged: Any) -> Any:
     """The gravest status that applies, as int32."""
-    status = jnp.where(converged, jnp.int32(SolverStatus.CONVERGED), int(SolverStatus.STEP_LIMIT))
-    status = jnp.where(full_rank, status, int(SolverStatus.RANK_DEFICIENT))
-    return jnp.where(finite, status, int(SolverStatus.NON_FINITE))
+    xp = namespace(finite, full_rank, converged)
+    status = xp.where(converged, xp.int32(SolverStatus.CONVERGED), int(SolverStatus.STEP_LIMIT))
+    status = xp.where(full_rank, status, int(SolverStatus.RANK_DEFICIENT))
+    return xp.where(finite, status, int(SolverStatus.NON_FINITE))
 
 
 class Outcome:
@@ -61,7 +64,16 @@ class Outcome:
         return "\n".join(SolverStatus(code).message for code in np.unique(self.status))
 
 
-def check_max_steps(max_steps: int) -> None:
-    """Refuse a step limit that is no count."""
+def check_limits(max_steps: int, tolerance: float | None = None) -> None:
+    """Refuse a step limit that is no count, and a negative tolerance."""
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
         raise ValueError(f"max_steps must be a whole number, not negative, got {max_steps!r}")
+    if tolerance is not None and not tolerance >= 0:
+        raise ValueError(f"tolerance must not be negative, got {tolerance}")
+
+
+def rescaled(covariance: Array, cost: Array, spare: Any) -> Array:
+    """A covariance times the residuals' variance, from `spare` more residuals than unknowns."""
+    if isinstance(spare, int) and spare <= 0:
+        raise ValueError("rescale needs more residuals than unknowns")
+    return covariance * (2 * cost / spare)[..., None, None]
