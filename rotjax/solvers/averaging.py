@@ -29,14 +29,12 @@ from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 from rotjax.solvers import chordal, losses, multilevel
-from rotjax.solvers.factor_graph import FactorGraph, Form, Group, each
+from rotjax.solvers.factor_graph import FactorGraph, Form, Group, constant, each
 from rotjax.solvers.factors import FactorSolution, solution
 from rotjax.solvers.graph import Graph, build_graph
 from rotjax.solvers.normal_equations import Solver
 from rotjax.solvers.sparsity import Pattern, contract
 from rotjax.solvers.status import Outcome, SolverStatus, check_limits, status_of
-
-_ANNEALING_STEPS = 4  # a robust loss starts this many doublings wide, so as to forgive the start
 
 
 class AveragedRotations(Outcome, Record):
@@ -183,11 +181,10 @@ def _average_rotations(
         return None, bad, ~connected  # type: ignore[return-value]
     # A graph that has no answer must still let its solves come to an end.
     usable = xp.where(connected & ~bad, weights, 1)
-    usable, solver = usable / _constant(usable.max()), Solver(pattern)
-    start = chordal.attitudes(graph, pattern, solver, *_constant((matrices, usable)))
+    usable, solver = usable / constant(usable.max()), Solver(pattern)
+    start = chordal.attitudes(graph, pattern, solver, *constant((matrices, usable)))
     problem = FactorGraph(pattern, (Group(form, (measured,), usable),), solver)
-    annealing = _ANNEALING_STEPS if form.loss else 0
-    minimum = problem.minimize({"attitude": _rotations(start)}, max_steps, None, annealing)
+    minimum = problem.minimize({"attitude": _rotations(start)}, max_steps, None, _annealing(form))
     q, end = minimum.x["attitude"].params, minimum.search
     squares, errors = each(_misfit, host.take(q, graph.first), host.take(q, graph.second), measured)
     cost = xp.where(bad, xp.nan, (weights * squares).sum())
@@ -207,7 +204,7 @@ def _average_poses(
     information = xp.where(missing[:, None, None], 0, information)
     root, indefinite = semidefinite_root((information + information.swapaxes(1, 2)) / 2)
     bad = xp.isnan(matrices).any() | xp.isinf(shifts).any() | indefinite.any()
-    diagonal = _constant(xp.diagonal(information, 0, 1, 2))
+    diagonal = constant(xp.diagonal(information, 0, 1, 2))
     used = diagonal.sum(1) > 0
     connected = graph.holds_together(used)
     if xp is np and (bad or not connected):
@@ -218,20 +215,23 @@ def _average_poses(
         share = part.sum(1) / xp.where(part.any(), part.sum(1).max(), 1)
         return xp.where(connected & ~bad, xp.where(used, xp.maximum(share, 1e-6), 0), 1)
 
-    turning, known = chordal.edge_pattern(graph, "pose", 3, pattern), _constant((matrices, shifts))
-    q = chordal.attitudes(graph, turning, Solver(turning), known[0], strength(diagonal[:, 3:]))
-    offsets = contract(
-        "nij,nj->ni", host.take(each(_unpack, _rotations(q))[1], graph.first), known[1]
-    )
-    start = _poses(q, chordal.potentials(graph, pattern, offsets, strength(diagonal[:, :3])))
+    solver, turning = Solver(pattern), chordal.edge_pattern(graph, "pose", 3, pattern)
+    q = chordal.attitudes(graph, turning, solver, constant(matrices), strength(diagonal[:, 3:]))
+    to_world = host.take(each(_unpack, _rotations(q))[1], graph.first)
+    offsets = contract("nij,nj->ni", to_world, constant(shifts))
+    positions = chordal.potentials(graph, pattern, solver, offsets, strength(diagonal[:, :3]))
     group = Group(form, (_poses(turns, shifts), root), xp.ones(1, q.dtype))
-    problem = FactorGraph(pattern, (group,), Solver(pattern))
-    minimum = problem.minimize(
-        {"pose": start}, max_steps, None, _ANNEALING_STEPS if form.loss else 0
-    )
-    result = solution(problem, minimum, ~bad)
+    problem, start = FactorGraph(pattern, (group,), solver), {"pose": _poses(q, positions)}
+    minimum = problem.minimize(start, max_steps, problem.tolerance, _annealing(form))
+    definite = (xp.diagonal(root, 0, 1, 2) > 0).all(1)
+    result = solution(problem, minimum, ~bad, full_rank=graph.holds_together(definite))
     value = jax.tree.map(lambda x: xp.where(connected & ~bad, x, xp.nan), result.value["pose"])
     return result._replace(value=value), bad, ~connected
+
+
+def _annealing(form: Form) -> int:
+    """A robust loss starts this many doublings wide, so as to forgive the start."""
+    return 4 if form.loss else 0
 
 
 def _unpack(relative: Rotation) -> tuple[Array, Array, Array]:
@@ -258,10 +258,6 @@ def _discrepancy(first: Array, second: Array, measured: Array) -> Array:
 
 def _twist(first: Pose, second: Pose, measured: Pose, root: Array) -> Array:
     return small.matvec(root, (first @ measured).local(second))
-
-
-def _constant(tree: Any) -> Any:
-    return lax.stop_gradient(tree) if host.namespace(tree) is jnp else tree
 
 
 # The constructors would move arrays off the host, and compile for each size.

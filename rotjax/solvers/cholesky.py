@@ -4,17 +4,17 @@ A factorisation costs as much as dozens of solves with it. So it is kept, and pr
 conjugate gradients on later matrices for as long as those converge quickly.
 """
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from rotjax._numerics.linear import conjugate_gradients
 from rotjax.solvers.graph import adjacency
 from rotjax.solvers.sparsity import Jacobian, Pattern
 
-_PATIENCE = 8  # iterations with an old factorisation, before a new one is the cheaper way
+_PATIENCE = 6  # iterations with an old factorisation, before a new one is the cheaper way
 _WIDE = 150  # the bandwidth, in elements, beyond which a factorisation may cost more than it saves
 
 # With pivots on the diagonal, LU is Cholesky's factorisation up to a scaling.
@@ -24,25 +24,31 @@ _SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 class _Factorization(NamedTuple):
     matrix: Any
     diagonal: np.ndarray
+    order: np.ndarray
     lu: Any
+
+    def is_of(self, matrix: Any, diagonal: np.ndarray) -> bool:
+        own, other = (self.diagonal, self.matrix.data), (diagonal, matrix.data)
+        return all(map(np.array_equal, own, other))
+
+    def solve(self, vector: np.ndarray) -> np.ndarray:
+        result = np.empty_like(vector)
+        result[self.order] = self.lu.solve(vector[self.order])
+        return result
 
 
 class Cholesky:
-    """Solves with Jacobians of one pattern."""
+    """Solves with Jacobians on one graph of elements, whatever their tangent sizes."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self._pattern = jax.tree.map(np.array, pattern)  # a callback's arguments do not last
+        self._identity = _identity(pattern)
         self._graph, self._hubs = _element_graph(pattern)
         self._trials = _iterations_worth_trying(self._graph)
-        self._order: np.ndarray | None = None
         self._kept: _Factorization | None = None
 
     def fits(self, pattern: Pattern) -> bool:
-        """Whether this is the pattern that was analysed."""
-        own, other = self._pattern, pattern
-        return (own.variables, own.names) == (other.variables, other.names) and all(
-            map(np.array_equal, own.columns, other.columns)
-        )
+        """Whether this is the graph that was analysed."""
+        return self._identity == _identity(pattern)
 
     def solve(
         self, jacobian: Jacobian, damping: float, target: np.ndarray, tolerance: float, reuse: bool
@@ -68,44 +74,45 @@ class Cholesky:
                 return x
             self._trials = 0
         kept, diagonal = self._kept, max(damping, jacobian.least_damping) * squares
-        if kept and reuse:
-            x, done = iterate(self._inverse(kept), tolerance, _PATIENCE)
+        if kept and reuse and len(kept.order) == len(target):
+            x, done = iterate(kept.solve, tolerance, _PATIENCE)
             if done:
                 return x
-        same = kept and np.array_equal(kept.diagonal, diagonal)
-        if not (kept and same and np.array_equal(kept.matrix.data, matrix.data)):
+        if not (kept and kept.is_of(matrix, diagonal)):
             kept = self._kept = None  # so that two never take memory at once
-            kept = self._kept = self._factorize(matrix, diagonal)
+            kept = self._kept = self._factorize(jacobian.pattern, matrix, diagonal)
         if kept is None:
             return np.full(target.shape, np.nan)
         if damping >= jacobian.least_damping:
-            return self._inverse(kept)(target)
-        return iterate(self._inverse(kept), tolerance, _PATIENCE)[0]
+            return kept.solve(target)
+        return iterate(kept.solve, tolerance, _PATIENCE)[0]
 
-    def _inverse(self, kept: _Factorization) -> Any:
-        def apply(vector: np.ndarray) -> np.ndarray:
-            result = np.empty_like(vector)
-            result[self._order] = kept.lu.solve(vector[self._order])
-            return result
-
-        return apply
-
-    def _factorize(self, matrix: Any, diagonal: np.ndarray) -> _Factorization | None:
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
+        """Each element's turn to be eliminated: by minimum degree, with the hubs last."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        if self._order is None:
-            self._order = _elimination_order(self._pattern, self._graph, self._hubs)
-        places = np.argsort(self._order).astype(matrix.indices.dtype)[matrix.indices]
+        # SciPy gives an ordering only with a factorisation, here of one number for each element.
+        dominant = sparse.csc_array(sparse.diags_array(self._graph.sum(0) + 1.0) - self._graph)
+        return splu(dominant, "MMD_AT_PLUS_A", **_SYMMETRIC).perm_c + len(self._hubs) * self._hubs
+
+    def _factorize(self, pattern: Pattern, matrix: Any, diagonal: Any) -> _Factorization | None:
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        _, counts, sizes = zip(*pattern.variables, strict=True)
+        order = np.argsort(np.repeat(self._places, np.repeat(sizes, counts)), kind="stable")
+        places = np.argsort(order).astype(matrix.indices.dtype)[matrix.indices]
         ordered = sparse.csr_array((matrix.data, places, matrix.indptr), matrix.shape)
-        normal = ordered.T @ ordered + sparse.diags_array(diagonal[self._order], format="csc")
+        normal = ordered.T @ ordered + sparse.diags_array(diagonal[order], format="csc")
         try:
             lu = splu(normal, "NATURAL", relax=1, panel_size=6, **_SYMMETRIC)
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise
             return None  # with a positive diagonal added, only overflow leads here
-        return _Factorization(matrix, diagonal, lu)
+        return _Factorization(matrix, diagonal, order, lu)
 
 
 _latest: list[Cholesky] = []
@@ -157,13 +164,6 @@ def _iterations_worth_trying(graph: Any) -> int:
     return int(width) if width > max(_WIDE, 2 * count**0.5) else 0
 
 
-def _elimination_order(pattern: Pattern, graph: Any, hubs: np.ndarray) -> np.ndarray:
-    """The unknowns by minimum degree, with each element's together and the hubs last."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    # SciPy gives an ordering only with a factorisation, here of one number for each element.
-    dominant = sparse.csc_array(sparse.diags_array(graph.sum(0) + 1.0) - graph)
-    place = splu(dominant, "MMD_AT_PLUS_A", **_SYMMETRIC).perm_c + len(hubs) * hubs
-    _, counts, sizes = zip(*pattern.variables, strict=True)
-    return np.argsort(np.repeat(place, np.repeat(sizes, counts)), kind="stable")
+def _identity(pattern: Pattern) -> tuple:
+    indices = [index.tobytes() for group in pattern.indices for index in group]
+    return [variable[:2] for variable in pattern.variables], pattern.names, indices

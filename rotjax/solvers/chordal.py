@@ -56,12 +56,11 @@ def attitudes(graph: Graph, pattern: Pattern, solver: Solver, matrices: Any, wei
     return xp.where(is_root[:, 0], xp.eye(1, 4, dtype=q.dtype), q)
 
 
-def potentials(graph: Graph, like: Pattern, differences: Any, weights: Any) -> Any:
+def potentials(graph: Graph, like: Pattern, solver: Solver, differences: Any, weights: Any) -> Any:
     """The vectors p (N, 3) that minimise Σ w·|p_j − p_i − differences|², with p_0 = 0."""
     xp, root = namespace(differences), namespace(weights).sqrt(weights)
     pattern = edge_pattern(graph, like.variables[0][0], 1, like)
     jacobian = _jacobian(pattern, xp.stack([-root, root], 1)[:, None], {})
-    solver = Solver(pattern)
 
     def axis(k: Any) -> Any:
         target = jacobian.transposed_times([(root * differences[:, k])[:, None]])
@@ -97,7 +96,7 @@ def _rough(graph: Graph, pattern: Pattern, matrices: Array, weights: Array) -> A
         # A tree leaves the drift of each long loop on the one edge that closes it.
         predicted = quaternion.multiply(q[graph.first], measured)
         misfits = quaternion.multiply(predicted, quaternion.conjugate(q[graph.second]))
-        turns = potentials(graph, pattern, quaternion.log(misfits), weights)
+        turns = potentials(graph, pattern, Solver(), quaternion.log(misfits), weights)
         return quaternion.retract_left(q, turns), None
 
     along_tree = lax.while_loop(lambda state: state[1].any(), double, (steps, graph.parent))[0]

@@ -22,11 +22,11 @@ from rotjax.calculus.autodiff import call_at
 from rotjax.calculus.stand_in import without_stand_ins
 from rotjax.calculus.tangent import advance, flatten, is_group, perturb, unflatten, zero_tangent
 from rotjax.solvers import losses, multilevel
-from rotjax.solvers.levenberg_marquardt import Point, Search, blank_point, measure, search
+from rotjax.solvers.levenberg_marquardt import Point, Search, before_start, measure, search
 from rotjax.solvers.normal_equations import Solver
 from rotjax.solvers.sparsity import Jacobian, Pattern, without_fixed
 
-_STEP_TOLERANCE = 0.01  # of a step's linear solve; the next step takes up what is left
+_STEP_TOLERANCE = 0.1  # of a step's linear solve; the next step takes up what is left
 
 
 class Form(Record):
@@ -141,6 +141,11 @@ class FactorGraph:
     def eps(self) -> float:
         return float(np.finfo(self.groups[0].weights.dtype).eps)
 
+    @property
+    def tolerance(self) -> float:
+        """The default. It leaves the cost exact to rounding; further digits take more steps."""
+        return max(self.eps ** (2 / 3), 1e-8)
+
     def minimize(
         self, x0: dict[str, Any], max_steps: int, tolerance: float | None, annealing: int = 0
     ) -> Minimum:
@@ -150,10 +155,10 @@ class FactorGraph:
             end = self._anneal(x0, max_steps, tolerance, annealing)
             point = end.point
             return Minimum(point.x, point.cost, point.model.residuals, self.jacobian(point), end)
-        x0, groups = lax.stop_gradient((without_stand_ins(x0), self.groups))
-        end = self._with(groups)._anneal(x0, max_steps, tolerance, annealing)
-        end = lax.stop_gradient(end)
-        x = without_stand_ins(self._follow(end.point))
+        x0 = without_stand_ins(x0)
+        start, groups = lax.stop_gradient((x0, self.groups))
+        end = lax.stop_gradient(self._with(groups)._anneal(start, max_steps, tolerance, annealing))
+        x = without_stand_ins(self._follow(self._where_free(end.point.x, x0), end.point))
         parts = self._linearize(x)
         blocks, _ = without_fixed(self.pattern, [part.jacobian for part in parts])
         cost, residuals = sum(part.cost.sum() for part in parts), [x.residual for x in parts]
@@ -164,7 +169,7 @@ class FactorGraph:
         return Jacobian(self.pattern, point.model.blocks, point.scales.units, point.model.rigid)
 
     def visit(self, x: dict[str, Any], ceiling: Any) -> Point:
-        xp, parts = host.namespace(x), self._linearize(x)
+        xp, parts = host.namespace(x), constant(self._linearize(x))
         blocks, squares = without_fixed(self.pattern, [part.jacobian for part in parts])
         weighted, cost = [x.weighted for x in parts], sum(_total(x.cost) for x in parts)
         scales = measure(x, squares, xp.sqrt(sum(_total(r * r) for r in weighted)), self.eps)
@@ -178,11 +183,12 @@ class FactorGraph:
         model = Model(blocks, rigid, gradient, tuple(part.residual for part in parts))
         return Point(x, cost, scales, step, slope=xp.sqrt(abs((target * step).sum())), model=model)
 
-    def damped_step(self, point: Point, damping: Any) -> tuple[Any, Any]:
+    def damped_step(self, point: Point, damping: Any, metric: Any) -> tuple[Any, Any]:
         xp = host.namespace(damping)
         if xp is np and damping == 0:
             return point.step, point.slope**2
-        jacobian, target = self.jacobian(point), xp.where(damping > 0, -point.model.gradient, 0)
+        jacobian = self.jacobian(point)._replace(units=metric)
+        target = xp.where(damping > 0, -point.model.gradient, 0)
         amount = damping + jacobian.least_damping
         step = self.solver.solve(jacobian, amount, target, _STEP_TOLERANCE, reuse=True)
         step = xp.where(damping > 0, step, point.step)
@@ -192,12 +198,17 @@ class FactorGraph:
         xp = host.namespace(step)
         if xp is np and not step.any():
             return x
-        free, moved = self.pattern.split(self.pattern.free), {}
-        for name, delta in self._tangents(x, step).items():
-            new = each(advance, x[name], delta) if is_group(x[name]) else x[name] + delta
-            # Even a step of zero would round the parameters of a fixed rotation.
-            moved[name] = jax.tree.map(Partial(_where_rows, free[name].all(1)), new, x[name])
-        return moved
+        moved = {
+            name: each(advance, x[name], delta) if is_group(x[name]) else x[name] + delta
+            for name, delta in self._tangents(x, step).items()
+        }
+        return self._where_free(moved, x)  # even a step of zero would round a fixed rotation
+
+    def _where_free(self, a: dict[str, Any], b: dict[str, Any]) -> dict[str, Any]:
+        return {
+            name: jax.tree.map(Partial(_where_rows, free.all(1)), a[name], b[name])
+            for name, free in self.pattern.split(self.pattern.free).items()
+        }
 
     def _tangents(self, x: dict[str, Any], step: Any) -> dict[str, Any]:
         return {
@@ -230,37 +241,43 @@ class FactorGraph:
             end = search(wide, last.point.x, xp.where(doublings, left.clip(0, 1), left), tolerance)
             return end._replace(steps=last.steps + end.steps), doublings - 1
 
-        blank, no = blank_point(self, x0), xp.zeros((), bool)
-        start = Search(blank, blank.cost, xp.int32(0), settled=no, finite=no), xp.int32(stages)
+        start = before_start(self, x0)._replace(steps=xp.int32(0)), xp.int32(stages)
         return control.while_loop(lambda state: state[1] >= 0, stage, start)[0]
 
-    def _follow(self, point: Point) -> dict[str, Any]:
-        """The point, with the derivatives that keep it a minimum, through the true Hessian."""
+    def _follow(self, x: dict[str, Any], point: Point) -> dict[str, Any]:
+        """The point's x, with the derivatives that keep it a minimum, through the true Hessian."""
         jacobian, free = self.jacobian(point), self.pattern.free
 
         def cost(step: Array) -> Array:
             total = (jnp.where(free, 0, step) ** 2).sum() / 2  # a spring holds what is fixed
-            groups = zip(self.groups, self._rows(point.x), self.pattern.columns, strict=True)
+            groups = zip(self.groups, self._rows(x), self.pattern.columns, strict=True)
             for group, rows, columns in groups:
                 steps = jnp.where(free, step, 0)[columns]
                 total += _over_rows(Partial(_cost_after, group.form), rows, steps).sum()
             return total
 
+        def solve_normal(target: Array) -> Array:
+            return self.solver.solve(jacobian, jacobian.least_damping, target, 1e-5)
+
         def invert(hessian: Callable[[Array], Array], target: Array) -> Array:
             target, tolerance = jnp.where(free, target, 0), self.eps ** (2 / 3)
             if self.pattern.iterative:
-                precondition = multilevel.preconditioner(jacobian, jnp.zeros((), target.dtype))
+                precondition: Any = multilevel.preconditioner(jacobian, jnp.zeros((), target.dtype))
                 limit = 100 + 4 * len(target)
             else:  # JᵀJ is close to the Hessian, so few iterations are left
-                damping, limit = jacobian.least_damping, 500
-                precondition = lambda x: self.solver.solve(jacobian, damping, x, 1e-5)
+                precondition, limit = solve_normal, 500
             return conjugate_gradients(hessian, precondition, target, tolerance, limit)[0]
 
         def solve(hessian: Callable[[Array], Array], target: Array) -> Array:
             return lax.custom_linear_solve(hessian, target, invert, symmetric=True)
 
-        step = lax.custom_root(jax.grad(cost), jnp.zeros_like(point.step), lambda _, x: x, solve)
-        return perturb(point.x, self._tangents(point.x, step))
+        step = lax.custom_root(jax.grad(cost), jnp.zeros_like(point.step), lambda _, z: z, solve)
+        return perturb(x, self._tangents(x, jnp.where(free, step, 0)))
+
+
+def constant(tree: Any) -> Any:
+    """`lax.stop_gradient`, which leaves NumPy's arrays on the host."""
+    return lax.stop_gradient(tree) if host.namespace(tree) is jnp else tree
 
 
 def _cost_after(form: Form, row: tuple, step: Array) -> Array:

@@ -212,7 +212,7 @@ def solve_factors(
     tolerance: float | None = None,
     linear_solver: str = "auto",
 ) -> FactorSolution:
-    """Minimise the factors' cost by Levenberg-Marquardt, in time and memory that follow their count.
+    """Minimise the factors' cost by sparse Levenberg-Marquardt steps.
 
     The solution has derivatives with respect to the factors' data, weights and loss scales, to
     what the residuals close over, and to the fixed elements, by the implicit function theorem.
@@ -223,7 +223,7 @@ def solve_factors(
             (count, ...). Use `vmap` for many problems.
         fixed: For some names, the indices of elements that keep their starting values.
         max_steps: As in `least_squares`.
-        tolerance: As in `least_squares`.
+        tolerance: As in `least_squares`, but by default 1e-8 in float64.
         linear_solver: "auto" factorises on a CPU, and uses conjugate gradients on an accelerator.
             "cg" uses them everywhere, so the program never calls the host.
     """
@@ -294,17 +294,21 @@ def _solve(
     graph = FactorGraph(pattern, tuple(groups), Solver(pattern))
     for group in groups:
         valid &= ~negative_or_not_finite(group.weights).any()
-    return solution(graph, graph.minimize(x0, steps, tolerance), valid)
+    return solution(
+        graph, graph.minimize(x0, steps, graph.tolerance if tolerance is None else tolerance), valid
+    )
 
 
 _traced = jax.jit(_solve, static_argnums=(4, 5))
 
 
-def solution(graph: FactorGraph, minimum: Minimum, valid: Any) -> FactorSolution:
+def solution(
+    graph: FactorGraph, minimum: Minimum, valid: Any, full_rank: Any = False
+) -> FactorSolution:
     """The result for a minimum. Input that was not `valid` under a trace makes it NON_FINITE."""
     end, xp = minimum.search, host.namespace(minimum.cost)
     dtype, jacobian = graph.groups[0].weights.dtype, minimum.jacobian
-    full_rank = graph.solver.has_full_rank(graph.jacobian(end.point))
+    full_rank = graph.solver.has_full_rank(graph.jacobian(end.point), known=full_rank)
     return FactorSolution(
         value=minimum.x,
         cost=xp.where(valid, minimum.cost, xp.nan).astype(dtype),

@@ -139,18 +139,22 @@ class _Dense(NamedTuple):
     eps: float
 
     def visit(self, x: Any, ceiling: Array) -> Point:
-        _, cost, r, jacobian = self.problem.linearize(x, self.data, self.scale)
+        _, cost, r, jacobian = lax.stop_gradient(self.problem.linearize(x, self.data, self.scale))
         scales = measure(x, (jacobian * jacobian).sum(0), norm(r), self.eps)
         qr = factorize(jacobian / scales.units[None], r, 32 * self.eps)
         step = -product(qr.whitener, qr.projection) / scales.units
         return Point(x, cost, scales, step, slope=norm(qr.projection), model=qr)
 
-    def damped_step(self, point: Point, damping: Array) -> tuple[Array, Array]:
+    def damped_step(self, point: Point, damping: Array, metric: Array) -> tuple[Array, Array]:
         r, _, projection, _ = point.model
-        stacked = jnp.concatenate([r, jnp.sqrt(damping) * jnp.eye(len(r), dtype=r.dtype)])
+        # Columns of about unit length, however the metric and the damping weigh them.
+        units = point.scales.units
+        sizes = jnp.hypot(units, jnp.sqrt(damping) * metric)
+        springs = jnp.diag(jnp.sqrt(damping) * metric / sizes)
+        stacked = jnp.concatenate([r * (units / sizes)[None], springs])
         target = jnp.concatenate([projection, jnp.zeros_like(projection)])
         damped = factorize(stacked, target, self.eps)
-        step = -product(damped.whitener, damped.projection) / point.scales.units
+        step = -product(damped.whitener, damped.projection) / sizes
         return step, norm(damped.projection) ** 2
 
     def move(self, x: Any, step: Array) -> Any:

@@ -12,7 +12,8 @@ from rotjax._numerics.linear import norm
 from rotjax.calculus.tangent import is_group
 from rotjax.geometry.pose import Pose
 
-_COLLAPSE = 0.01  # a column of the Jacobian that shrinks to this share in one step is suspect
+# A step is suspect if it shrinks a column of the Jacobian, or multiplies an unknown, by so much.
+_COLLAPSE, _LEAP = 0.01, 10
 
 
 class Scales(NamedTuple):
@@ -47,7 +48,7 @@ class Point(NamedTuple):
 
 
 class Problem(Protocol):
-    """What the loop needs. With gradient g, a step solves (JᵀJ + damping·units²)·step = −g."""
+    """What the loop needs. With gradient g, a step solves (JᵀJ + damping·metric²)·step = −g."""
 
     @property
     def eps(self) -> float:
@@ -56,18 +57,30 @@ class Problem(Protocol):
     def visit(self, x: Any, ceiling: Any) -> Point:
         """Linearise at x. The point needs no step if its cost is above the ceiling."""
 
-    def damped_step(self, point: Point, damping: Any) -> tuple[Any, Any]:
+    def damped_step(self, point: Point, damping: Any, metric: Any) -> tuple[Any, Any]:
         """The step, and −g·step."""
 
     def move(self, x: Any, step: Any) -> Any:
         """x after a step."""
 
 
+class Damping(NamedTuple):
+    """How steps are held back, and what that has come to."""
+
+    amount: Any
+    metric: Any
+    """The weight of each unknown in the length of a step."""
+    failures: Any
+    """The poor steps in a row."""
+    helped: Any
+    """Whether the cost has fallen since the last undamped step."""
+
+
 class Search(NamedTuple):
     """The loop's state."""
 
     point: Point
-    damping: Any
+    damping: Damping
     steps: Any
     settled: Any
     finite: Any
@@ -98,8 +111,8 @@ def search(
 
     def attempt(state: Search) -> Search:
         old, damping, first = state.point, state.damping, state.steps < 0
-        step, descent = problem.damped_step(old, damping)
-        predicted = (descent + damping * norm(old.scales.units * step) ** 2) / 2
+        step, descent = problem.damped_step(old, damping.amount, damping.metric)
+        predicted = (descent + damping.amount * norm(damping.metric * step) ** 2) / 2
         rounding = 4 * old.scales.noise * (old.scales.length + old.scales.noise)
         ceiling = xp.where(first | (not damped), xp.inf, old.cost + rounding)
         new = problem.visit(problem.move(old.x, step), ceiling)
@@ -107,18 +120,24 @@ def search(
         # Near the minimum rounding hides the fall in cost, but not yet the fall in slope.
         better = finite & ((fall > rounding) | ((fall >= -rounding) & (new.slope < old.slope)))
         if damped:
-            better &= ~_lands_on_plateau(old, new, predicted, rounding)
+            better &= ~_is_overlong(old, new, step, predicted, rounding)
         better |= first
         # A long step that overflows says nothing about the neighbourhood of the point.
         short = (abs(step) <= problem.eps**0.5 * (old.scales.magnitudes + 1)).all()
         stalled = ~better & (predicted <= rounding) & (finite | short)
-        if damped:
-            good = first | (better & ((4 * fall >= predicted) | (predicted <= rounding)))
-            damping = _next_damping(damping, old, better, good)
-            finite |= ~(stalled | first)
-        else:
+        if not damped:
             better = first | (finite & ~stalled)
         point = control.select(better, new, old)
+        if damped:
+            # Damping may be what hides a fall that the undamped model still promises.
+            again = stalled & damping.helped & (old.slope**2 > rounding)
+            gain = xp.where(predicted > rounding, fall / xp.where(predicted == 0, 1, predicted), 1)
+            adapted = _adapted(
+                damping, point, xp.where(better, gain, 0), better & (fall > rounding)
+            )
+            damping = control.select(first | again, _undamped(point), adapted)
+            stalled &= ~again
+            finite |= ~(stalled | first)
         settled = stalled | (point.slope <= tolerance * point.scales.length + point.scales.noise)
         return Search(point, damping, state.steps + 1, settled, finite)
 
@@ -126,13 +145,17 @@ def search(
         return ~state.settled & state.finite & (state.steps < max_steps)
 
     # Step −1 moves by zero and visits x0, so that the residual is compiled into the loop alone.
-    blank, no = blank_point(problem, x0), xp.zeros((), bool)
-    start = Search(blank, blank.cost, xp.int32(-1), settled=no, finite=~no)
-    return control.while_loop(unfinished, attempt, start)
+    return control.while_loop(unfinished, attempt, before_start(problem, x0))
 
 
-def blank_point(problem: Problem, x: Any) -> Point:
-    """A point at x that holds zeros, to start a loop with."""
+def before_start(problem: Problem, x: Any) -> Search:
+    """The state before x is visited, whose point holds zeros."""
+    xp, point = namespace(x), _blank_point(problem, x)
+    no = xp.zeros((), bool)
+    return Search(point, _undamped(point), steps=xp.int32(-1), settled=no, finite=~no)
+
+
+def _blank_point(problem: Problem, x: Any) -> Point:
     if namespace(x) is np:
         zero = np.zeros(())
         return Point(x, zero, Scales(zero, zero, zero, zero), zero, slope=zero, model=None)
@@ -140,20 +163,40 @@ def blank_point(problem: Problem, x: Any) -> Point:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)._replace(x=x)
 
 
-def _lands_on_plateau(old: Point, new: Point, predicted: Any, rounding: Any) -> Any:
-    """Whether a step all but freed the residuals from an unknown, against the model's forecast.
+def _is_overlong(old: Point, new: Point, step: Any, predicted: Any, rounding: Any) -> Any:
+    """Whether a step went far beyond where the linear model holds, even if the cost fell.
 
-    The cost may well fall, as when an exponential saturates, but no gradient leads back.
+    Such steps end on plateaus, as when an exponential saturates, from which no gradient leads back.
     """
+    error = abs(old.cost - new.cost - predicted) - rounding
     collapsed = (new.scales.columns < _COLLAPSE * old.scales.columns).any()
-    forecast = old.cost - predicted
-    return collapsed & (abs(new.cost - forecast) > 1e-3 * predicted + rounding)
+    leapt = (abs(step) > _LEAP * (old.scales.magnitudes + 1)).any()
+    return (collapsed & (error > predicted / 1000)) | (leapt & (error > predicted / 4))
 
 
-def _next_damping(damping: Any, point: Point, better: Any, good: Any) -> Any:
-    xp = namespace(point.slope)
-    # The curvature along the Gauss-Newton step is the damping that about halves it.
-    length = norm(point.scales.units * point.step)
+def _undamped(point: Point) -> Damping:
+    xp, (columns, magnitudes, length, _) = namespace(point.cost), point.scales
+    # Weighed by its column alone, an unknown that the residuals barely feel would leap by many
+    # times its own size. So relative changes weigh at least as they do for the strongest unknown.
+    strongest = xp.maximum(length, (columns * magnitudes).max())
+    metric = xp.maximum(columns, strongest / (magnitudes + 1))
+    metric = xp.where(metric == 0, 1, metric)
+    return Damping(xp.zeros_like(point.cost), metric, xp.int32(0), helped=xp.zeros((), bool))
+
+
+def _adapted(old: Damping, point: Point, gain: Any, fell: Any) -> Damping:
+    """After a step that achieved the share `gain` of its predicted fall; 0 if it was rejected."""
+    xp = namespace(point.cost)
+    # A metric that never shrinks keeps an unknown from drifting to where it has no effect (Moré).
+    metric = xp.maximum(old.metric, _undamped(point).metric)
+    # The curvature along the Gauss-Newton step is the damping that about halves that step.
+    length = norm(metric * point.step)
     halving = (point.slope / xp.where(length == 0, 1, length)) ** 2
-    raised = xp.maximum(xp.where(better, 2 * damping, 8 * damping), halving)
-    return xp.where(good, xp.where(damping < halving / 64, 0, damping / 4), raised)
+    failures = xp.where(gain < 0.25, old.failures + 1, 0)
+    growth = (1 << xp.minimum(failures, 4)).astype(old.amount.dtype)
+    amount = old.amount * xp.where(gain <= 0, growth, xp.maximum(0.1, 1 - (2 * gain - 1) ** 3))
+    amount = xp.where((amount < halving / 64) & (failures == 0), 0, amount)
+    # One poor step along a curved valley calls for none: the next often makes up for it.
+    begins = (amount == 0) & ((gain <= 0) | (failures > 1))
+    amount = xp.where(begins, xp.maximum(halving, xp.finfo(amount.dtype).tiny), amount)
+    return Damping(amount, metric, failures, helped=(old.amount > 0) & (old.helped | fell))

@@ -8,7 +8,6 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -93,7 +92,8 @@ def _for_variable(
 
     def apply(force: Array) -> Array:
         pushes = jnp.broadcast_to(contract("nia,ni->na", basis, force), (*levels.shape, size))
-        moves = contract("nab,nb->na", compliance, jax.ops.segment_sum(pushes, levels, total))
+        loads = jnp.zeros((total, size), force.dtype).at[levels].add(pushes)
+        moves = contract("nab,nb->na", compliance, loads)
         return contract("nia,na->ni", basis, moves[levels].sum(0))
 
     return apply

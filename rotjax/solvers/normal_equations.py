@@ -1,6 +1,7 @@
 """Solving with JᵀJ wherever the program runs, and what follows: rank and covariance."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,10 +20,9 @@ class Solver:
 
     def __init__(self, pattern: Pattern | None = None) -> None:
         """Given a pattern on the host, it keeps a factorisation of its own."""
-        own = pattern is not None and host.namespace(pattern) is np
-        self._on_host = (
-            cholesky.Cholesky(pattern).solve if own and pattern else cholesky.solve_again
-        )
+        self._on_host: Callable[..., Any] = cholesky.solve_again
+        if pattern is not None and host.namespace(pattern) is np:
+            self._on_host = cholesky.Cholesky(pattern).solve
 
     def solve(
         self, jacobian: Jacobian, damping: Any, target: Any, tolerance: float, reuse: Any = False
@@ -33,17 +33,19 @@ class Solver:
         damping = jnp.asarray(damping, target.dtype)
         return _traced(*lax.stop_gradient((jacobian, damping, target)), reuse, tolerance)
 
-    def has_full_rank(self, jacobian: Jacobian) -> Any:
-        """Whether inverse iteration finds no direction that leaves the residuals unchanged."""
+    def has_full_rank(self, jacobian: Jacobian, known: Any) -> Any:
+        """Whether inverse iteration finds no direction that leaves the residuals unchanged.
+
+        It does not look if the rank is `known` to be full.
+        """
         xp, units = host.namespace(jacobian), jacobian.units
         # Phases that no graph shares, so that the start has a part in every direction.
         start = xp.sin(1 + xp.arange(len(units), dtype=units.dtype) ** 1.5)
 
         def refine(state: tuple) -> tuple:
             vector, _, rounds = state
-            felt = self.solve(
-                jacobian, jacobian.least_damping, jacobian.normal(vector), jacobian.eps**0.4
-            )
+            force, tolerance = jacobian.normal(vector), jacobian.eps**0.4
+            felt = self.solve(jacobian, jacobian.least_damping, force, tolerance)
             size = norm(units * (vector - felt))
             vector = (vector - felt) / xp.where(size == 0, 1, size)
             change = norm(xp.concatenate([x.ravel() for x in jacobian.times(vector)]))
@@ -52,7 +54,8 @@ class Solver:
             free = ~gone & (change < max(8 * jacobian.eps, 1e-10))
             return vector, free, xp.where(gone | free, 0, rounds - 1)
 
-        state = xp.where(jacobian.pattern.free, start / units, 0), xp.zeros((), bool), xp.int32(4)
+        rounds = xp.where(known, 0, xp.int32(4))
+        state = xp.where(jacobian.pattern.free, start / units, 0), xp.zeros((), bool), rounds
         return ~control.while_loop(lambda state: state[2] > 0, refine, state)[1]
 
 
