@@ -29,14 +29,14 @@ def compiled(function, *args):
     return Compiled(lambda: executable(*args), time.perf_counter() - start)
 
 
-def race(calls, rounds=7):
+def race(calls, rounds=7, clock=time.perf_counter):
     """The best seconds for each call. They take turns, so that all meet the same disturbances."""
 
     def once(call, repeats):
-        start = time.perf_counter()
+        start = clock()
         for _ in range(repeats):
             jax.block_until_ready(call())
-        return (time.perf_counter() - start) / repeats
+        return (clock() - start) / repeats
 
     repeats = {name: max(1, int(0.01 / min(once(f, 1), once(f, 1)))) for name, f in calls.items()}
     times = [{name: once(f, repeats[name]) for name, f in calls.items()} for _ in range(rounds)]

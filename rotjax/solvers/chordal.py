@@ -45,14 +45,23 @@ def attitudes(graph: Graph, pattern: Pattern, solver: Solver, matrices: Any, wei
         pull = jnp.where(is_root, 0, rough * (0.1 / count * weights.mean()))
     jacobian, anchor = _jacobian(pattern, blocks, rigid), xp.where(is_root, eye, 0)
 
-    def row(k: Any) -> Any:
-        gaps = contract("nmk,nk->nm", blocks, anchor[:, k].ravel()[pattern.columns[0]])
-        target = pull[:, k].ravel() - jacobian.transposed_times([gaps])
-        return solver.solve(jacobian, jacobian.least_damping, target, 1e-4).reshape(count, 3)
+    def relax(pull: Any) -> Any:
+        def row(k: Any) -> Any:
+            gaps = contract("nmk,nk->nm", blocks, *pattern.gather(anchor[:, k].ravel()))
+            target = pull[:, k].ravel() - jacobian.transposed_times([gaps])
+            return solver.solve(jacobian, jacobian.least_damping, target, 1e-4).reshape(count, 3)
 
-    x = anchor + _for_each_axis(row, xp)
-    size = abs(x).max((1, 2), keepdims=True)
-    q = each(procrustes.nearest, (x / xp.where(size == 0, 1, size)).astype(matrices.dtype))
+        x = anchor + _for_each_axis(row, xp)
+        size = abs(x).max((1, 2), keepdims=True)
+        return xp.where(
+            size > xp.finfo(size.dtype).tiny ** 0.5, x / xp.where(size == 0, 1, size), 0
+        )
+
+    x, reached = relax(pull), 0
+    # Where X fades to nothing, the nodes that were reached carry it further.
+    while xp is np and reached < (reached := x.any((1, 2)).sum()) < count:
+        x = relax(np.where(is_root, 0, x))
+    q = each(procrustes.nearest, x.astype(matrices.dtype))
     return xp.where(is_root[:, 0], xp.eye(1, 4, dtype=q.dtype), q)
 
 

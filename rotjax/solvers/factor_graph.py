@@ -71,9 +71,20 @@ def linearize_factor(form: Form, _: None, row: tuple) -> tuple[None, Linearized]
     """A step for `chunks.sweep`."""
     zero = flatten(zero_tangent(row[0]))
     jacobian, r = jax.jacfwd(lambda step: (form.evaluate(row, step),) * 2, has_aux=True)(zero)
+    return None, _weighed(form, row, r, jacobian)
+
+
+def _linearize_by_columns(form: Form, row: tuple) -> Linearized:
+    """The same for `vmap`, where XLA would repeat the shared work in each entry of the Jacobian."""
+    zero = flatten(zero_tangent(row[0]))
+    r, derivative = jax.linearize(Partial(form.evaluate, row), zero)
+    return _weighed(form, row, r, lax.map(derivative, jnp.eye(len(zero), dtype=zero.dtype)).T)
+
+
+def _weighed(form: Form, row: tuple, r: Array, jacobian: Array) -> Linearized:
     weight = row[2] * losses.influence(form.loss, (r * r).sum(), form.scale)
     root = jnp.where(weight == 0, 0, jnp.sqrt(jnp.where(weight == 0, 1, weight)))
-    return None, Linearized(r, form.cost(row, r), root * r, root * jacobian)
+    return Linearized(r, form.cost(row, r), root * r, root * jacobian)
 
 
 class Group(Record):
@@ -90,10 +101,9 @@ class Group(Record):
         return elements, self.data, self.weights
 
     def linearize(self, rows: tuple) -> Linearized:
-        step = self.step or Partial(linearize_factor, self.form)
-        if host.namespace(rows) is np:
-            return chunks.sweep(step, None, rows)[1]
-        return _over_rows(lambda row: step(None, row)[1], rows)
+        if host.namespace(rows) is jnp:
+            return _over_rows(Partial(_linearize_by_columns, self.form), rows)
+        return chunks.sweep(self.step or Partial(linearize_factor, self.form), None, rows)[1]
 
 
 def _over_rows(function: Callable[..., Any], *args: Any) -> Any:
@@ -161,9 +171,10 @@ class FactorGraph:
         x = without_stand_ins(self._follow(self._where_free(end.point.x, x0), end.point))
         parts = self._linearize(x)
         blocks, _ = without_fixed(self.pattern, [part.jacobian for part in parts])
-        cost, residuals = sum(part.cost.sum() for part in parts), [x.residual for x in parts]
-        jacobian = self.jacobian(end.point)._replace(blocks=blocks)
-        return Minimum(x, cost, tuple(residuals), jacobian, end)
+        afresh = sum(part.cost.sum() for part in parts), tuple(x.residual for x in parts), blocks
+        known = end.point.cost, end.point.model.residuals, end.point.model.blocks
+        cost, residuals, blocks = _with_derivatives_of(afresh, known)
+        return Minimum(x, cost, residuals, self.jacobian(end.point)._replace(blocks=blocks), end)
 
     def jacobian(self, point: Point) -> Jacobian:
         return Jacobian(self.pattern, point.model.blocks, point.scales.units, point.model.rigid)
@@ -278,6 +289,15 @@ class FactorGraph:
 def constant(tree: Any) -> Any:
     """`lax.stop_gradient`, which leaves NumPy's arrays on the host."""
     return lax.stop_gradient(tree) if host.namespace(tree) is jnp else tree
+
+
+@jax.custom_jvp
+def _with_derivatives_of(afresh: Any, known: Any) -> Any:
+    """The same values twice. The first are then compiled only where they are differentiated."""
+    return known
+
+
+_with_derivatives_of.defjvp(lambda values, tangents: (_with_derivatives_of(*values), tangents[0]))
 
 
 def _cost_after(form: Form, row: tuple, step: Array) -> Array:

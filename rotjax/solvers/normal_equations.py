@@ -45,7 +45,7 @@ class Solver:
         def refine(state: tuple) -> tuple:
             vector, _, rounds = state
             force, tolerance = jacobian.normal(vector), jacobian.eps**0.4
-            felt = self.solve(jacobian, jacobian.least_damping, force, tolerance)
+            felt = self.solve(jacobian, jacobian.least_damping, force, tolerance, reuse=True)
             size = norm(units * (vector - felt))
             vector = (vector - felt) / xp.where(size == 0, 1, size)
             change = norm(xp.concatenate([x.ravel() for x in jacobian.times(vector)]))
@@ -67,7 +67,9 @@ def _traced(
         multiply = functools.partial(jacobian.normal, damping=damping)
         precondition = multilevel.preconditioner(jacobian, damping)
         limit = 100 + 4 * len(target)
-        return conjugate_gradients(multiply, precondition, target, tolerance, limit)[0]
+        # A small remainder says less about the error than it does after a factorisation.
+        tight = min(tolerance, 0.01)
+        return conjugate_gradients(multiply, precondition, target, tight, limit)[0]
 
     def factorize() -> Array:
         bare = jacobian._replace(rigid={}, pattern=jacobian.pattern._replace(clusters={}))

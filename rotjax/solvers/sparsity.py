@@ -4,11 +4,16 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rotjax._compiler.control import add_up
 from rotjax._compiler.host import namespace
+from rotjax._numerics import small
 from rotjax._numerics.record import Record, static
+
+_SHORT = 12  # a sum of up to so many terms is quicker written out
 
 
 class Pattern(Record):
@@ -43,9 +48,22 @@ class Pattern(Record):
             for name, count, size in self.variables
         }
 
+    def gather(self, vector: Any) -> list[Any]:
+        """For each group, its arguments' entries (N, K) of a flat tangent."""
+        if namespace(vector, self.columns) is np:
+            return [vector[columns] for columns in self.columns]
+        parts = self.split(jnp.asarray(vector))  # XLA moves whole rows much faster than entries
+        return [
+            jnp.concatenate([parts[name][index] for name, index in zip(*group, strict=True)], 1)
+            for group in zip(self.names, self.indices, strict=True)
+        ]
+
     def collect(self, rows: Sequence[Any]) -> Any:
-        """The flat tangent that sums what each group holds (N, K) for its arguments."""
-        return sum(add_up(x, at, self.size) for x, at in zip(rows, self.columns, strict=True))
+        """The transpose of `gather`: the sum of what the groups hold for each unknown."""
+        if namespace(rows, self.columns) is np:
+            return sum(add_up(x, at, self.size) for x, at in zip(rows, self.columns, strict=True))
+        like = jax.ShapeDtypeStruct((self.size,), rows[0].dtype)
+        return jax.linear_transpose(self.gather, like)(list(rows))[0]
 
 
 def build_pattern(
@@ -105,8 +123,8 @@ class Jacobian(Record):
 
     def times(self, vector: Any) -> list[Any]:
         """J·vector, as (N, m) for each group."""
-        pairs = zip(self.blocks, self.pattern.columns, strict=True)
-        return [contract("nmk,nk->nm", block, vector[columns]) for block, columns in pairs]
+        pairs = zip(self.blocks, self.pattern.gather(vector), strict=True)
+        return [contract("nmk,nk->nm", *pair) for pair in pairs]
 
     def transposed_times(self, rows: Sequence[Any]) -> Any:
         """Jᵀ·rows."""
@@ -119,7 +137,7 @@ class Jacobian(Record):
 
 
 def contract(formula: str, a: Any, b: Any) -> Any:
-    """`einsum` of small blocks. In JAX it is multiply-adds, which fuse and keep their precision."""
+    """`einsum` over one axis. In JAX it is multiply-adds, which fuse and keep their precision."""
     xp = namespace(a, b)
     if xp is np:
         return np.einsum(formula, a, b)
@@ -130,11 +148,14 @@ def contract(formula: str, a: Any, b: Any) -> Any:
         ordered = array.transpose([own.index(axis) for axis in axes if axis in own])
         return ordered[tuple(slice(None) if axis in own else None for axis in axes)]
 
-    return (spread(a, left) * spread(b, right)).sum(tuple(range(len(result), len(axes))))
+    terms = spread(a, left) * spread(b, right)
+    if terms.shape[-1] > _SHORT:
+        return terms.sum(-1)
+    return small.total(small.split(terms))
 
 
 def without_fixed(pattern: Pattern, blocks: Sequence[Any]) -> tuple[tuple[Any, ...], Any]:
     """The blocks with zeros in the fixed columns, and the squared length of each column."""
-    xp, pairs = namespace(blocks), zip(blocks, pattern.columns, strict=True)
-    kept = tuple(xp.where(pattern.free[columns][:, None], block, 0) for block, columns in pairs)
+    xp, pairs = namespace(blocks), zip(blocks, pattern.gather(pattern.free), strict=True)
+    kept = tuple(xp.where(free[:, None], block, 0) for block, free in pairs)
     return kept, pattern.collect([contract("nmk,nmk->nk", block, block) for block in kept])
