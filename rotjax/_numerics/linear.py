@@ -57,18 +57,24 @@ def norm(vector: Any) -> Any:
 
 
 def semidefinite_root(matrix: Any) -> tuple[Any, Any]:
-    """Cholesky's U with UᵀU = matrix (..., k, k), and where no such U exists. NumPy or JAX."""
+    """U with UᵀU = matrix (..., k, k), and where no such U exists. NumPy or JAX.
+
+    It is Cholesky's factor with pivoting, so the rows beyond the matrix's rank are zero.
+    """
     xp, rest, rows = namespace(matrix), matrix, []
-    eps = float(jnp.finfo(matrix.dtype).eps)
-    for k in range(matrix.shape[-1]):
-        pivot = rest[..., k, k : k + 1]
-        kept = pivot > 8 * eps * abs(matrix[..., k, k : k + 1])
-        rows.append(xp.where(kept, rest[..., k, :] / xp.sqrt(xp.where(kept, pivot, 1)), 0))
+    eps, diagonal = float(jnp.finfo(matrix.dtype).eps), abs(xp.diagonal(matrix, 0, -2, -1))
+    # Each axis has a unit of its own, unless its entries may be the rounding of the others'.
+    squares = diagonal + eps**0.5 * diagonal.max(-1, keepdims=True)
+    for _ in range(matrix.shape[-1]):
+        left = xp.diagonal(rest, 0, -2, -1)
+        left = xp.where(left > 16 * eps * diagonal, left, 0)
+        k = (left / xp.where(squares == 0, 1, squares)).argmax(-1).astype(xp.int32)[..., None]
+        pivot, row = xp.take_along_axis(left, k, -1), xp.take_along_axis(rest, k[..., None], -2)
+        rows.append(xp.where(pivot > 0, row[..., 0, :] / xp.sqrt(xp.where(pivot > 0, pivot, 1)), 0))
         rest = rest - rows[-1][..., :, None] * rows[-1][..., None, :]
-    sizes = abs(xp.diagonal(matrix, 0, -2, -1))
-    sizes = xp.sqrt(sizes + eps**0.5 * sizes.max(-1, keepdims=True))
-    explained = abs(rest) <= 4 * eps**0.5 * sizes[..., :, None] * sizes[..., None, :]
-    return xp.stack(rows, -2), ~explained.all((-2, -1))
+    sizes = xp.sqrt(squares)
+    explained = abs(rest) <= eps**0.5 * sizes[..., :, None] * sizes[..., None, :]
+    return xp.stack(rows, -2), ~(explained & xp.isfinite(matrix)).all((-2, -1))
 
 
 def conjugate_gradients(

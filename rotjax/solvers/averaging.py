@@ -223,7 +223,7 @@ def _average_poses(
     group = Group(form, (_poses(turns, shifts), root), xp.ones(1, q.dtype))
     problem, start = FactorGraph(pattern, (group,), solver), {"pose": _poses(q, positions)}
     minimum = problem.minimize(start, max_steps, problem.tolerance, _annealing(form))
-    definite = (xp.diagonal(root, 0, 1, 2) > 0).all(1)
+    definite = (root[:, -1] != 0).any(1)
     result = solution(problem, minimum, ~bad, full_rank=graph.holds_together(definite))
     value = jax.tree.map(lambda x: xp.where(connected & ~bad, x, xp.nan), result.value["pose"])
     return result._replace(value=value), bad, ~connected

@@ -27,6 +27,7 @@ from rotjax.solvers.normal_equations import Solver
 from rotjax.solvers.sparsity import Jacobian, Pattern, without_fixed
 
 _STEP_TOLERANCE = 0.1  # of a step's linear solve; the next step takes up what is left
+_DETOURS = 2
 
 
 class Form(Record):
@@ -179,7 +180,7 @@ class FactorGraph:
     def jacobian(self, point: Point) -> Jacobian:
         return Jacobian(self.pattern, point.model.blocks, point.scales.units, point.model.rigid)
 
-    def visit(self, x: dict[str, Any], ceiling: Any) -> Point:
+    def visit(self, x: dict[str, Any], ceiling: Any, first: Any) -> Point:
         xp, parts = host.namespace(x), constant(self._linearize(x))
         blocks, squares = without_fixed(self.pattern, [part.jacobian for part in parts])
         weighted, cost = [x.weighted for x in parts], sum(_total(x.cost) for x in parts)
@@ -189,7 +190,7 @@ class FactorGraph:
         gradient = jacobian.transposed_times(weighted)
         target = xp.where(cost <= ceiling, -gradient, 0)
         step = self.solver.solve(
-            jacobian, jacobian.least_damping, target, _STEP_TOLERANCE, reuse=ceiling < xp.inf
+            jacobian, jacobian.least_damping, target, _STEP_TOLERANCE, reuse=~first
         )
         model = Model(blocks, rigid, gradient, tuple(part.residual for part in parts))
         return Point(x, cost, scales, step, slope=xp.sqrt(abs((target * step).sum())), model=model)
@@ -239,7 +240,7 @@ class FactorGraph:
 
     def _anneal(self, x0: Any, max_steps: int, tolerance: float | None, stages: int) -> Search:
         if not stages:
-            return search(self, x0, max_steps, tolerance)
+            return search(self, x0, max_steps, tolerance, detours=_DETOURS)
         xp = host.namespace(x0)
 
         def stage(state: tuple) -> tuple:
@@ -249,7 +250,8 @@ class FactorGraph:
                 x._replace(form=x.form._replace(scale=x.form.scale * width)) for x in self.groups
             )
             left = max_steps - last.steps
-            end = search(wide, last.point.x, xp.where(doublings, left.clip(0, 1), left), tolerance)
+            limit = xp.where(doublings, left.clip(0, 1), left)
+            end = search(wide, last.point.x, limit, tolerance, detours=_DETOURS)
             return end._replace(steps=last.steps + end.steps), doublings - 1
 
         start = before_start(self, x0)._replace(steps=xp.int32(0)), xp.int32(stages)

@@ -138,7 +138,7 @@ class _Dense(NamedTuple):
     scale: Array
     eps: float
 
-    def visit(self, x: Any, ceiling: Array) -> Point:
+    def visit(self, x: Any, ceiling: Array, first: Array) -> Point:
         _, cost, r, jacobian = lax.stop_gradient(self.problem.linearize(x, self.data, self.scale))
         scales = measure(x, (jacobian * jacobian).sum(0), norm(r), self.eps)
         qr = factorize(jacobian / scales.units[None], r, 32 * self.eps)

@@ -54,7 +54,7 @@ class Problem(Protocol):
     def eps(self) -> float:
         """The precision of the unknowns and residuals."""
 
-    def visit(self, x: Any, ceiling: Any) -> Point:
+    def visit(self, x: Any, ceiling: Any, first: Any) -> Point:
         """Linearise at x. The point needs no step if its cost is above the ceiling."""
 
     def damped_step(self, point: Point, damping: Any, metric: Any) -> tuple[Any, Any]:
@@ -80,6 +80,11 @@ class Search(NamedTuple):
     """The loop's state."""
 
     point: Point
+    """The best so far."""
+    origin: Point
+    """Where the next step begins: that point, unless the last step was a detour."""
+    detours: Any
+    """How many more may be made."""
     damping: Damping
     steps: Any
     settled: Any
@@ -103,63 +108,82 @@ def measure(x: Any, squares: Any, length: Any, eps: float) -> Scales:
 
 
 def search(
-    problem: Problem, x0: Any, max_steps: Any, tolerance: float | None, damped: bool = True
+    problem: Problem,
+    x0: Any,
+    max_steps: Any,
+    tolerance: float | None,
+    damped: bool = True,
+    detours: int = 0,
 ) -> Search:
-    """Descend from x0 to a minimum. Without `damped` this is Gauss-Newton."""
+    """Descend from x0 to a minimum. Without `damped` this is Gauss-Newton.
+
+    A full step that bends a long chain stretches it too, which the next step repairs. So up to
+    `detours` steps in a row may fail before the search goes back to its best point and damps.
+    """
     xp = namespace(x0)
     tolerance = problem.eps ** (2 / 3) if tolerance is None else tolerance
 
     def attempt(state: Search) -> Search:
-        old, damping, first = state.point, state.damping, state.steps < 0
+        best, damping, first = state.point, state.damping, state.steps < 0
+        old = state.origin if detours else best
         step, descent = problem.damped_step(old, damping.amount, damping.metric)
         predicted = (descent + damping.amount * norm(damping.metric * step) ** 2) / 2
-        rounding = 4 * old.scales.noise * (old.scales.length + old.scales.noise)
-        ceiling = xp.where(first | (not damped), xp.inf, old.cost + rounding)
-        new = problem.visit(problem.move(old.x, step), ceiling)
-        fall, finite = old.cost - new.cost, xp.isfinite(new.cost + new.scales.noise + new.slope)
+        rounding = 4 * best.scales.noise * (best.scales.length + best.scales.noise)
+        bold = (state.detours > 0) & (damping.amount == 0) & (predicted > rounding)
+        ceiling = xp.where(first | bold | (not damped), xp.inf, best.cost + rounding)
+        new = problem.visit(problem.move(old.x, step), ceiling, first)
+        fall, finite = best.cost - new.cost, xp.isfinite(new.cost + new.scales.noise + new.slope)
         # Near the minimum rounding hides the fall in cost, but not yet the fall in slope.
-        better = finite & ((fall > rounding) | ((fall >= -rounding) & (new.slope < old.slope)))
+        better = finite & ((fall > rounding) | ((fall >= -rounding) & (new.slope < best.slope)))
         if damped:
             better &= ~_is_overlong(old, new, step, predicted, rounding)
         better |= first
         # A long step that overflows says nothing about the neighbourhood of the point.
         short = (abs(step) <= problem.eps**0.5 * (old.scales.magnitudes + 1)).all()
-        stalled = ~better & (predicted <= rounding) & (finite | short)
-        if not damped:
-            better = first | (finite & ~stalled)
-        point = control.select(better, new, old)
+        stalled = ~better & (predicted <= rounding) & (finite | short) & (old.cost == best.cost)
+        detour = bold & finite & ~better
+        point = control.select(better if damped else first | (finite & ~stalled), new, best)
         if damped:
             # Damping may be what hides a fall that the undamped model still promises.
-            again = stalled & damping.helped & (old.slope**2 > rounding)
-            gain = xp.where(predicted > rounding, fall / xp.where(predicted == 0, 1, predicted), 1)
-            adapted = _adapted(
-                damping, point, xp.where(better, gain, 0), better & (fall > rounding)
-            )
-            damping = control.select(first | again, _undamped(point), adapted)
+            again = stalled & damping.helped & (best.slope**2 > rounding)
+            gain = (old.cost - new.cost) / xp.where(predicted == 0, 1, predicted)
+            gain = xp.where(better, xp.where(predicted > rounding, gain, 1), 0)
+            adapted = _adapted(damping, point, gain, fell=better & (fall > rounding))
+            damping = control.select(first | again | detour, _undamped(point), adapted)
             stalled &= ~again
             finite |= ~(stalled | first)
-        settled = stalled | (point.slope <= tolerance * point.scales.length + point.scales.noise)
-        return Search(point, damping, state.steps + 1, settled, finite)
+        converged = point.slope <= tolerance * point.scales.length + point.scales.noise
+        return Search(
+            point=point,
+            origin=control.select(detour, new, point) if detours else state.origin,
+            detours=xp.where(better, xp.int32(detours), xp.where(detour, state.detours - 1, 0)),
+            damping=damping,
+            steps=state.steps + 1,
+            settled=stalled | converged,
+            finite=finite,
+        )
 
     def unfinished(state: Search) -> Any:
         return ~state.settled & state.finite & (state.steps < max_steps)
 
-    # Step −1 moves by zero and visits x0, so that the residual is compiled into the loop alone.
     return control.while_loop(unfinished, attempt, before_start(problem, x0))
 
 
 def before_start(problem: Problem, x: Any) -> Search:
-    """The state before x is visited, whose point holds zeros."""
+    """The state before step −1, which moves by zero and visits x.
+
+    The residual is thus compiled into the loop alone.
+    """
     xp, point = namespace(x), _blank_point(problem, x)
-    no = xp.zeros((), bool)
-    return Search(point, _undamped(point), steps=xp.int32(-1), settled=no, finite=~no)
+    no, none = xp.zeros((), bool), xp.int32(0)
+    return Search(point, point, none, _undamped(point), steps=none - 1, settled=no, finite=~no)
 
 
 def _blank_point(problem: Problem, x: Any) -> Point:
     if namespace(x) is np:
         zero = np.zeros(())
         return Point(x, zero, Scales(zero, zero, zero, zero), zero, slope=zero, model=None)
-    shapes = jax.eval_shape(problem.visit, x, np.inf)
+    shapes = jax.eval_shape(problem.visit, x, np.inf, np.True_)
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)._replace(x=x)
 
 

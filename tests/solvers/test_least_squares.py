@@ -98,6 +98,23 @@ def test_a_tree_that_starts_at_gimbal_lock():
     assert_close(fit.value["gain"], 3)
 
 
+def test_a_saturating_curve_from_afar():
+    x = np.array([1.0, 2, 3, 5, 7, 10])
+
+    def curve(p):
+        return p[0] * (1 - jnp.exp(-p[1] * x)) - 214 * (1 - np.exp(-0.55 * x))
+
+    starts = np.r_[[[1, 1]], 10 ** np.random.default_rng(0).uniform([-1, -2], [4, 1], (40, 2))]
+    fit = jax.vmap(lambda start: rj.least_squares(curve, start))(np.r_[starts, [[1, 60]]])
+    np.testing.assert_allclose(fit.value[:-1], [[214, 0.55]] * len(starts))
+    assert fit.converged[:-1].all() and fit.status[-1] != rj.SolverStatus.NON_FINITE
+
+
+def test_a_problem_too_large_is_refused():
+    with pytest.raises(ValueError, match="6,000 unknowns.*solve_factors"):
+        rj.least_squares(lambda r: r[:-1].local(r[1:]), rj.identity(2000))
+
+
 def test_bad_options_are_named():
     for options in ({"method": "newton"}, {"loss": "l1"}, {"loss_scale": 0}, {"max_steps": -1}):
         with pytest.raises(ValueError, match=f"{next(iter(options))} must"):
