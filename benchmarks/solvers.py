@@ -147,7 +147,9 @@ def smoothing(count):
     gyro += random.normal(0, white / dt**0.5, gyro.shape)
     first, second = (
         rj.Quaternion((x * Scipy.from_rotvec(noise)).as_quat(scalar_first=True))
-        for x, noise in zip((truth, truth * mount), random.normal(0, std, (2, count, 3)), strict=True)
+        for x, noise in zip(
+            (truth, truth * mount), random.normal(0, std, (2, count, 3)), strict=True
+        )
     )
 
     def turn(a, b, bias, rate):

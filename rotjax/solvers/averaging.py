@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -29,7 +28,7 @@ from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 from rotjax.solvers import chordal, losses, multilevel
-from rotjax.solvers.factor_graph import FactorGraph, Form, Group, constant, each
+from rotjax.solvers.factor_graph import FactorGraph, Form, Group, as_jax, constant, each
 from rotjax.solvers.factors import FactorSolution, solution
 from rotjax.solvers.graph import Graph, build_graph
 from rotjax.solvers.normal_equations import Solver
@@ -165,6 +164,7 @@ def _traced(
 ) -> Any:
     # Or XLA would fold large constant edges, slowly.
     graph, pattern = lax.optimization_barrier((graph, pattern))
+    form, data = as_jax((form, data))
     batch = data[1].shape[: len(data[0].shape) - 1]
     one = functools.partial(average, graph, pattern, form, max_steps=steps)
     return over_batch(one, batch, *data)

@@ -14,7 +14,7 @@ from rotjax._numerics.linear import conjugate_gradients
 from rotjax.solvers.graph import adjacency
 from rotjax.solvers.sparsity import Jacobian, Pattern
 
-_PATIENCE = 6  # iterations with an old factorisation, before a new one is the cheaper way
+_PATIENCE = 5  # iterations with an old factorisation, before a new one is the cheaper way
 _WIDE = 150  # the bandwidth, in elements, beyond which a factorisation may cost more than it saves
 
 # With pivots on the diagonal, LU is Cholesky's factorisation up to a scaling.

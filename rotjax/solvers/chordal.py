@@ -36,6 +36,7 @@ def attitudes(graph: Graph, pattern: Pattern, solver: Solver, matrices: Any, wei
     blocks = xp.concatenate([matrices.swapaxes(1, 2), xp.broadcast_to(-eye, matrices.shape)], 2)
     blocks = xp.sqrt(weights)[:, None, None] * blocks
     is_root = (xp.arange(count) == 0)[:, None, None]
+    pull: Any
     if xp is np:
         rigid, pull = {}, np.zeros((count, 3, 3))
     else:

@@ -26,8 +26,8 @@ from rotjax.solvers.levenberg_marquardt import Point, Search, before_start, meas
 from rotjax.solvers.normal_equations import Solver
 from rotjax.solvers.sparsity import Jacobian, Pattern, without_fixed
 
-_STEP_TOLERANCE = 0.1  # of a step's linear solve; the next step takes up what is left
-_DETOURS = 2
+_STEP_TOLERANCE = 0.01  # of a step's linear solve; the next step takes up what is left
+_DETOURS = 2  # full steps in a row that may fail
 
 
 class Form(Record):
@@ -286,6 +286,11 @@ class FactorGraph:
 
         step = lax.custom_root(jax.grad(cost), jnp.zeros_like(point.step), lambda _, z: z, solve)
         return perturb(x, self._tangents(x, jnp.where(free, step, 0)))
+
+
+def as_jax(tree: Any) -> Any:
+    """A tree without NumPy's arrays, which `jit` lets through when it is disabled."""
+    return jax.tree.map(jnp.asarray, tree)
 
 
 def constant(tree: Any) -> Any:

@@ -28,7 +28,7 @@ from rotjax._numerics.record import Record
 from rotjax.calculus.stand_in import without_stand_ins
 from rotjax.calculus.tangent import is_group
 from rotjax.solvers import losses, multilevel
-from rotjax.solvers.factor_graph import FactorGraph, Form, Group, Minimum, linearize_factor
+from rotjax.solvers.factor_graph import FactorGraph, Form, Group, Minimum, as_jax, linearize_factor
 from rotjax.solvers.normal_equations import Solver, inverse_blocks
 from rotjax.solvers.sparsity import Jacobian, Pattern, build_pattern
 from rotjax.solvers.status import Outcome, SolverStatus, check_limits, rescaled, status_of
@@ -72,7 +72,8 @@ class Factors:
         if not pairs or not on:
             raise TypeError('on must list pairs of a name and indices, such as [("pose", i)]')
         indices = [_as_indices(f"the indices of {name!r}", index) for name, index in on]
-        self._data = jax.tree.map(_as_rows, tuple(data), is_leaf=is_group)
+        data = tuple(np.asarray(x) if _lists_numbers(x) else x for x in data)
+        self._data = jax.tree.map(_as_rows, data, is_leaf=is_group)
         self._weights = as_float_anywhere("weights", 1 if weights is None else weights)
         refuse(self._weights, negative_or_not_finite, "weights must be finite and not negative")
         shapes = {f"indices {i}": x.shape for i, x in enumerate(indices)}
@@ -108,6 +109,10 @@ class Factors:
 
 def _call(residual: Callable[..., Any], *args: Any) -> Any:
     return exactly(residual, *args)
+
+
+def _lists_numbers(item: Any) -> bool:
+    return type(item) is list and all(isinstance(x, int | float) for x in jax.tree.leaves(item))
 
 
 def _as_rows(item: Any) -> Any:
@@ -200,7 +205,7 @@ def _covariances(places: Any, jacobian: Jacobian, status: Any) -> Any:
 
 @jax.jit
 def _traced_blocks(places: Array, jacobian: Jacobian, status: Array) -> Array:
-    return over_batch(Partial(_covariances, places), status.shape, jacobian, status)
+    return over_batch(Partial(_covariances, places), status.shape, *as_jax((jacobian, status)))
 
 
 def solve_factors(
@@ -238,7 +243,7 @@ def solve_factors(
     pattern, valid = _pattern(factors, x0, {} if fixed is None else fixed, linear_solver == "cg")
     groups = [x._group(jax.tree.leaves(x0)[0].dtype) for x in factors]
     if pattern.iterative or not host.drives((1,), (pattern, groups, x0)):
-        return _traced(multilevel.with_clusters(pattern), groups, x0, valid, max_steps, tolerance)
+        return _traced((multilevel.with_clusters(pattern), groups, x0, valid), max_steps, tolerance)
     x0, groups = host.fetch((without_stand_ins(x0), groups))
     for i, (source, group) in enumerate(zip(factors, groups, strict=True)):
         rows = group.rows(x0, pattern.names[i], tuple(x[:1] for x in pattern.indices[i]))
@@ -299,7 +304,10 @@ def _solve(
     )
 
 
-_traced = jax.jit(_solve, static_argnums=(4, 5))
+@jax.jit(static_argnums=(1, 2))
+def _traced(problem: tuple, steps: int, tolerance: float | None) -> FactorSolution:
+    pattern, groups, x0, valid = as_jax(problem)
+    return _solve(pattern, groups, x0, valid, steps, tolerance)
 
 
 def solution(

@@ -67,9 +67,7 @@ def _traced(
         multiply = functools.partial(jacobian.normal, damping=damping)
         precondition = multilevel.preconditioner(jacobian, damping)
         limit = 100 + 4 * len(target)
-        # A small remainder says less about the error than it does after a factorisation.
-        tight = min(tolerance, 0.01)
-        return conjugate_gradients(multiply, precondition, target, tight, limit)[0]
+        return conjugate_gradients(multiply, precondition, target, tolerance, limit)[0]
 
     def factorize() -> Array:
         bare = jacobian._replace(rigid={}, pattern=jacobian.pattern._replace(clusters={}))

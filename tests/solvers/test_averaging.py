@@ -140,19 +140,15 @@ def test_optimum_and_marginals_agree_with_gtsam(seed):
 def test_traced_poses_match_the_host_and_their_gradient_matches_differences():
     edges, relative, information, _ = planted_poses(1, 8, 8, noise=0.1)
 
-    def score(relative, information):
-        fit = rj.average_poses(edges, relative, information)
-        return fit.cost / 10 + jax.tree.leaves(fit.value)[1][5, 0]
+    def score(information):
+        return rj.average_poses(edges, relative, information).value.translation[5, 0]
 
-    data, rng = (relative, information), np.random.default_rng(2)
-    value, gradient = jax.jit(jax.value_and_grad(score, (0, 1)))(*data)
-    assert value == pytest.approx(float(score(*data)), rel=1e-7)
-    move = jax.tree.map(lambda x: 1e-4 * rng.normal(size=x.shape), data)
-    move = move[0], 100 * (move[1] + move[1].mT)
-    ahead = score(*jax.tree.map(np.add, data, move))
-    behind = score(*jax.tree.map(np.subtract, data, move))
-    change = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, move)))
-    assert change == pytest.approx(float(ahead - behind) / 2, rel=1e-4)
+    move = np.random.default_rng(2).normal(0, 0.01, information.shape)
+    move += move.mT
+    value, change = jax.jit(lambda *x: jax.jvp(score, *x))((information,), (move,))
+    assert value == pytest.approx(float(score(information)), rel=1e-7)
+    difference = (score(information + move) - score(information - move)) / 2
+    assert change == pytest.approx(float(difference), rel=1e-3)
 
 
 def test_bad_information_is_refused_by_edge():

@@ -111,7 +111,7 @@ def test_a_saturating_curve_from_afar():
 
 
 def test_a_problem_too_large_is_refused():
-    with pytest.raises(ValueError, match="6,000 unknowns.*solve_factors"):
+    with pytest.raises(ValueError, match=r"6,000 unknowns.*solve_factors"):
         rj.least_squares(lambda r: r[:-1].local(r[1:]), rj.identity(2000))
 
 
