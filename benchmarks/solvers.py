@@ -194,6 +194,7 @@ def smoothings():
 
 
 def main():
+    smoothed = list(smoothings())  # first, since a child's peak memory starts at its parent's
     table([f"Each of {BATCH:,}", "rotjax", "Batched SVD", "Lead"], closed_forms())
     graphs = {name: read_graph(name) for name in GRAPHS if DATA.is_dir()}
     header = ["Averaging", "Edges", "rotjax", "GTSAM, LM", "GTSAM, GN", "Ratio to the quicker"]
@@ -202,7 +203,7 @@ def main():
     if graphs:
         table(["First call: sphere2500", "Empty cache", "Filled cache", "Then the garage"], waits())
     header = ["Attitudes smoothed", "First call", "Repeated", "Peak memory", "RMS error"]
-    table([*header, "From the marginal"], smoothings())
+    table([*header, "From the marginal"], smoothed)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,8 @@ def semidefinite_root(matrix: Any) -> tuple[Any, Any]:
     xp, rest, rows = namespace(matrix), matrix, []
     eps, diagonal = float(jnp.finfo(matrix.dtype).eps), abs(xp.diagonal(matrix, 0, -2, -1))
     # Each axis has a unit of its own, unless its entries may be the rounding of the others'.
-    squares = diagonal + eps**0.5 * diagonal.max(-1, keepdims=True)
+    largest = diagonal.max(-1, keepdims=True)
+    squares = diagonal + 16 * eps * largest
     for _ in range(matrix.shape[-1]):
         left = xp.diagonal(rest, 0, -2, -1)
         left = xp.where(left > 16 * eps * diagonal, left, 0)
@@ -72,7 +73,7 @@ def semidefinite_root(matrix: Any) -> tuple[Any, Any]:
         pivot, row = xp.take_along_axis(left, k, -1), xp.take_along_axis(rest, k[..., None], -2)
         rows.append(xp.where(pivot > 0, row[..., 0, :] / xp.sqrt(xp.where(pivot > 0, pivot, 1)), 0))
         rest = rest - rows[-1][..., :, None] * rows[-1][..., None, :]
-    sizes = xp.sqrt(squares)
+    sizes = xp.sqrt(diagonal + eps**0.5 * largest)
     explained = abs(rest) <= eps**0.5 * sizes[..., :, None] * sizes[..., None, :]
     return xp.stack(rows, -2), ~(explained & xp.isfinite(matrix)).all((-2, -1))
 

@@ -15,6 +15,10 @@ import rotjax as rj
 
 CONVERGED, STEP_LIMIT, RANK_DEFICIENT, NON_FINITE = rj.SolverStatus
 
+each_solver = pytest.mark.parametrize(
+    "linear_solver", ["auto", pytest.param("cg", marks=pytest.mark.slow)]
+)
+
 
 def difference(a, b, mix, z):
     return (mix * (b - a)[None]).sum(1) - z
@@ -96,7 +100,7 @@ def test_statuses_on_the_host(dtype):
     assert solve(z).status == NON_FINITE
 
 
-@pytest.mark.parametrize("linear_solver", ["auto", "cg"])
+@each_solver
 def test_mapped_problems_with_traced_indices_have_their_own_statuses(linear_solver):
     i, j, mix, z = springs(2, 12, extra=4)
     js, zs, weights = np.tile(j, (5, 1)), np.tile(z, (5, 1, 1)), np.ones((5, len(i)))
@@ -149,7 +153,7 @@ def test_a_loss_acts_on_the_whole_residual(loss, kind):
     np.testing.assert_allclose(fit.value["attitude"].log().ravel(), theirs.x[:9], atol=1e-6)
 
 
-@pytest.mark.parametrize("linear_solver", ["auto", pytest.param("cg", marks=pytest.mark.slow)])
+@each_solver
 def test_implicit_gradients_match_differences(linear_solver):
     rng, (i, j, *_) = np.random.default_rng(3), springs(3, 6, extra=5)
     angles = rng.normal(0, 0.4, 6)

@@ -73,11 +73,11 @@ PROBLEMS = {  # model, x, noise, parameters, the far start, the near start
         0.0019, [-2524, 46.74, 0.9322], [-2000, 50, 0.8], [-1500, 45, 0.85]),
 }
 # fmt: on
-QUICK = {"BoxBOD", "Rat43"}
+QUICK = {"BoxBOD"}
 
 
 def contest(name, seed=0, max_steps=2000):
-    """Our result and SciPy's cost from each start, and the least cost."""
+    """Our result and SciPy's from each start, and the least cost."""
     model, x, noise, *vectors = PROBLEMS[name]
     x, truth, *starts = (np.array(v, float) for v in (x, *vectors))
     y = model(truth, x, np.exp) + noise * np.random.default_rng(seed).normal(size=len(x))
@@ -98,6 +98,8 @@ def contest(name, seed=0, max_steps=2000):
     "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in PROBLEMS]
 )
 def test_reaches_the_minimum_from_both_starts(name):
-    ours, _, least = contest(name)
+    ours, theirs, least = contest(name)
+    if name == "Eckerle4":  # from the far start both end on a spike of the noise
+        assert theirs[0].cost > 10 * least and ours.pop(0).converged
     for fit in ours:
         assert fit.converged and fit.cost == pytest.approx(least, rel=1e-7)
