@@ -65,7 +65,7 @@ def semidefinite_root(matrix: Any) -> tuple[Any, Any]:
     eps, diagonal = float(jnp.finfo(matrix.dtype).eps), abs(xp.diagonal(matrix, 0, -2, -1))
     # Each axis has a unit of its own, unless its entries may be the rounding of the others'.
     largest = diagonal.max(-1, keepdims=True)
-    squares = diagonal + 16 * eps * largest
+    squares = diagonal + eps * largest
     for _ in range(matrix.shape[-1]):
         left = xp.diagonal(rest, 0, -2, -1)
         left = xp.where(left > 16 * eps * diagonal, left, 0)
@@ -100,7 +100,7 @@ def conjugate_gradients(
         direction = guess + energy / previous * direction
         image = multiply(direction)
         curvature = (direction * image).sum()
-        length = energy / xp.where(curvature == 0, xp.inf, curvature)
+        length = xp.where(curvature == 0, 0, energy / xp.where(curvature == 0, 1, curvature))
         first = xp.where(steps == 0, energy, first)
         return x + length * direction, rest - length * image, direction, energy, first, steps + 1
 

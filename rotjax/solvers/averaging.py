@@ -33,7 +33,7 @@ from rotjax.solvers.factors import FactorSolution, solution
 from rotjax.solvers.graph import Graph, build_graph
 from rotjax.solvers.normal_equations import Solver
 from rotjax.solvers.sparsity import Pattern, contract
-from rotjax.solvers.status import Outcome, SolverStatus, check_limits, status_of
+from rotjax.solvers.status import Outcome, SolverStatus, check_limits, replaced, status_of
 
 
 class AveragedRotations(Outcome, Record):
@@ -187,10 +187,10 @@ def _average_rotations(
     minimum = problem.minimize({"attitude": _rotations(start)}, max_steps, None, _annealing(form))
     q, end = minimum.x["attitude"].params, minimum.search
     squares, errors = each(_misfit, host.take(q, graph.first), host.take(q, graph.second), measured)
-    cost = xp.where(bad, xp.nan, (weights * squares).sum())
+    cost = replaced(bad, np.nan, (weights * squares).sum())
     status = status_of(end.finite & xp.isfinite(cost), connected, end.settled)
     failed = status >= int(SolverStatus.RANK_DEFICIENT)
-    value = _rotations(xp.where(failed, xp.nan, xp.where(q[:, :1] < 0, -q, q)))
+    value = _rotations(replaced(failed, np.nan, xp.where(q[:, :1] < 0, -q, q)))
     errors = xp.where(missing, 0, errors)
     return AveragedRotations(value, cost, errors, status, end.steps), bad, ~connected
 
@@ -225,7 +225,7 @@ def _average_poses(
     minimum = problem.minimize(start, max_steps, problem.tolerance, _annealing(form))
     definite = (root[:, -1] != 0).any(1)
     result = solution(problem, minimum, ~bad, full_rank=graph.holds_together(definite))
-    value = jax.tree.map(lambda x: xp.where(connected & ~bad, x, xp.nan), result.value["pose"])
+    value = jax.tree.map(lambda x: replaced(bad | ~connected, np.nan, x), result.value["pose"])
     return result._replace(value=value), bad, ~connected
 
 

@@ -31,7 +31,7 @@ from rotjax.solvers import losses, multilevel
 from rotjax.solvers.factor_graph import FactorGraph, Form, Group, Minimum, as_jax, linearize_factor
 from rotjax.solvers.normal_equations import Solver, inverse_blocks
 from rotjax.solvers.sparsity import Jacobian, Pattern, build_pattern
-from rotjax.solvers.status import Outcome, SolverStatus, check_limits, rescaled, status_of
+from rotjax.solvers.status import Outcome, SolverStatus, check_limits, replaced, rescaled, status_of
 
 _MOST_DENSE = 5000  # unknowns in a whole covariance
 
@@ -170,7 +170,7 @@ class FactorSolution(Outcome, Record):
         index, valid = _in_range(name, given.ravel(), len(variables[name]))
         blocks = self._blocks(host.take(variables[name], index))
         if isinstance(valid, jax.core.Tracer):
-            blocks = jnp.where(valid, blocks, jnp.nan)
+            blocks = replaced(~valid, np.nan, blocks)
         return host.deliver(blocks.reshape(self.cost.shape + given.shape + blocks.shape[-2:]))
 
     def covariance(self, rescale: bool = False) -> Array:
@@ -198,9 +198,9 @@ class FactorSolution(Outcome, Record):
 
 
 def _covariances(places: Any, jacobian: Jacobian, status: Any) -> Any:
-    xp, blocks = host.namespace(status), inverse_blocks(jacobian, places)
-    blocks = xp.where(status == int(SolverStatus.RANK_DEFICIENT), xp.inf, blocks)
-    return xp.where(status == int(SolverStatus.NON_FINITE), xp.nan, blocks)
+    blocks = inverse_blocks(jacobian, places)
+    blocks = replaced(status == int(SolverStatus.RANK_DEFICIENT), np.inf, blocks)
+    return replaced(status == int(SolverStatus.NON_FINITE), np.nan, blocks)
 
 
 @jax.jit
@@ -319,7 +319,7 @@ def solution(
     full_rank = graph.solver.has_full_rank(graph.jacobian(end.point), known=full_rank)
     return FactorSolution(
         value=minimum.x,
-        cost=xp.where(valid, minimum.cost, xp.nan).astype(dtype),
+        cost=replaced(~valid, np.nan, minimum.cost).astype(dtype),
         residuals=xp.concatenate([r.ravel() for r in minimum.residuals]),
         status=status_of(end.finite & valid, full_rank, end.settled),
         steps=end.steps,

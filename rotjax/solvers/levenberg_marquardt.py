@@ -130,7 +130,8 @@ def search(
         predicted = (descent + damping.amount * norm(damping.metric * step) ** 2) / 2
         rounding = 4 * best.scales.noise * (best.scales.length + best.scales.noise)
         bold = (state.detours > 0) & (damping.amount == 0) & (predicted > rounding)
-        ceiling = xp.where(first | bold | (not damped), xp.inf, best.cost + rounding)
+        unlimited = xp.full_like(best.cost, xp.inf)
+        ceiling = xp.where(first | bold | (not damped), unlimited, best.cost + rounding)
         new = problem.visit(problem.move(old.x, step), ceiling, first)
         fall, finite = best.cost - new.cost, xp.isfinite(new.cost + new.scales.noise + new.slope)
         # Near the minimum rounding hides the fall in cost, but not yet the fall in slope.

@@ -64,6 +64,12 @@ class Outcome:
         return "\n".join(SolverStatus(code).message for code in np.unique(self.status))
 
 
+def replaced(condition: Any, number: float, array: Any) -> Any:
+    """The array with a number, such as NaN, wherever the condition holds. NumPy or JAX."""
+    xp = namespace(condition, array)
+    return xp.where(condition, xp.full_like(array, number), array)
+
+
 def check_limits(max_steps: int, tolerance: float | None = None) -> None:
     """Refuse a step limit that is no count, and a negative tolerance."""
     if not isinstance(max_steps, int | np.integer) or max_steps < 0:
