@@ -105,6 +105,7 @@ def test_another_graph_compiles_nothing_and_false_closures_are_discounted():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_noisy_corridor_is_started_well_to_its_far_end():
     rng, count = np.random.default_rng(0), 12_000
     edges = np.concatenate([np.c_[np.arange(count - k), np.arange(k, count)] for k in (1, 2)])

@@ -73,7 +73,6 @@ PROBLEMS = {  # model, x, noise, parameters, the far start, the near start
         0.0019, [-2524, 46.74, 0.9322], [-2000, 50, 0.8], [-1500, 45, 0.85]),
 }
 # fmt: on
-QUICK = {"BoxBOD"}
 
 
 def contest(name, seed=0, max_steps=2000):
@@ -94,9 +93,8 @@ def contest(name, seed=0, max_steps=2000):
     return ours, [by_scipy(start) for start in starts], by_scipy(truth).cost
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=() if x in QUICK else pytest.mark.slow) for x in PROBLEMS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_reaches_the_minimum_from_both_starts(name):
     ours, theirs, least = contest(name)
     if name == "Eckerle4":  # from the far start both end on a spike of the noise
