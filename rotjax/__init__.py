@@ -78,7 +78,8 @@ from rotjax.motion.simulate import (
 )
 from rotjax.motion.strapdown import integrate_gyro
 from rotjax.solvers.alignment import align_points, triad, wahba
-from rotjax.solvers.averaging import average_rotations
+from rotjax.solvers.averaging import average_poses, average_rotations
+from rotjax.solvers.factors import Factors, solve_factors
 from rotjax.solvers.least_squares import least_squares
 from rotjax.solvers.navigation import gyrocompass, motion_from_points, rate_from_stars
 from rotjax.solvers.status import SolverStatus
@@ -94,6 +95,7 @@ __all__ = [
     "AttitudeState",
     "AttitudeTrack",
     "EulerAngles",
+    "Factors",
     "FilterState",
     "Gibbs",
     "Gyro",
@@ -122,6 +124,7 @@ __all__ = [
     "apply_jacobians",
     "assert_jacobian",
     "audit_derivatives",
+    "average_poses",
     "average_rotations",
     "bias_walk_from_rrw",
     "check_jacobian",
@@ -182,6 +185,7 @@ __all__ = [
     "simulate_imu",
     "simulate_vector_sensor",
     "slerp",
+    "solve_factors",
     "stack",
     "synchronize",
     "time_steps",

@@ -29,13 +29,16 @@ from rotjax.motion.rigid_body import RigidBodyTrack
 from rotjax.motion.simulate import SimulatedGyro, SimulatedImu
 from rotjax.solvers.alignment import AttitudeFit, PoseFit
 from rotjax.solvers.averaging import AveragedRotations
+from rotjax.solvers.factors import FactorSolution
 from rotjax.solvers.least_squares import Solution
 from rotjax.solvers.navigation import GyrocompassFit, MotionFit, RateFit
+from rotjax.solvers.sparsity import Jacobian, Pattern
 
 PRIVATE = (
     *(ManifoldState, AuditReport, Finding, JacobianReport),
     *(Geodetic, InertialMotion, RigidBodyTrack, SimulatedGyro, SimulatedImu),
     *(AttitudeFit, PoseFit, AveragedRotations, Solution, GyrocompassFit, MotionFit, RateFit),
+    *(FactorSolution, Jacobian, Pattern),
     *(_Coasting, GateMemory, Belief, AttitudeAndBias),
     *(FieldWatch, Heading, HeadingMean, Carry, Stillness, Strapdown, Sums, TiltMean, Tilt),
 )

@@ -37,6 +37,14 @@ def solvers(v):
     return closed, rj.mean(r), rj.nearest_rotation(v[:3]), fit.value, fit.covariance(), graph.value
 
 
+def sparse(v):
+    k = np.arange(3)
+    steps = rj.Factors(lambda a, b, z: a.local(b) - z, [("r", k), ("r", k + 1)], (v[1:],), "huber")
+    fit = rj.solve_factors([steps], {"r": rj.exp(v)}, {"r": [0]})
+    poses = rj.average_poses(np.c_[k, k + 1], rj.Pose(rj.exp(v[1:]), v[1:]))
+    return fit.value, fit.status, fit.marginal("r", 2), jax.lax.stop_gradient(poses.value)
+
+
 def filters(v):
     sensors = {"a": rj.VectorSensor(0.1), "b": rj.AttitudeSensor(0.1), "c": rj.HorizonSensor(0.1)}
     mekf, r = rj.AttitudeFilter(rj.Gyro(0.1, 0.1), sensors, gate=5), rj.exp(v)
@@ -71,7 +79,13 @@ def flaws(work):
     }
 
 
-@pytest.mark.parametrize("work", [gradient_of(rotations), gradient_of(solvers), filters, imu])
+@pytest.mark.parametrize(
+    "work",
+    [
+        *(gradient_of(rotations), gradient_of(solvers), filters, imu),
+        pytest.param(gradient_of(sparse), marks=pytest.mark.slow),
+    ],
+)
 def test_lowers_cleanly_for_cuda_and_tpu(work):
     assert flaws(work) == {"callback": [], "precision": [], "float64": []}
 
