@@ -25,32 +25,19 @@ from rotjax._numerics.checks import (
     negative_or_not_finite,
     raise_if,
 )
-from rotjax._numerics.record import Record, static
+from rotjax._numerics.stamps import as_duration
 from rotjax.filters.results import Uncertain
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.imu import passes
-from rotjax.imu.heading import Heading
+from rotjax.imu.passes import Memory, filters_of
 from rotjax.imu.report import body_covariance
-from rotjax.imu.rows import EARLY_STEPS, STEP, Row, Strapdown
+from rotjax.imu.rows import EARLY_STEPS, STEP, Fix, Row
 from rotjax.imu.smoother import smoothed
-from rotjax.imu.tilt import Tilt
+from rotjax.imu.state import ImuState, from_memory, to_memory
 
-_SENSORS = ("gyro", "accel", "mag")
 _HALF = math.sqrt(0.5)
 _FROM_ENU = {"ENU": (1, 0, 0, 0), "NED": (0, _HALF, _HALF, 0), "NWU": (_HALF, 0, 0, -_HALF)}
 _FROM_Z_UP = {"ENU": (1, 0, 0, 0), "NED": (0, 1, 0, 0), "NWU": (1, 0, 0, 0)}  # with no north
-
-
-class ImuState(Record):
-    """Where `estimate_attitude` stopped. Pass it as `state=` to go on."""
-
-    _carry: passes.Carry
-    _magnetic: bool = static()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The batch shape."""
-        return self._carry.tilt.age.shape
 
 
 class ImuTrack(Uncertain):
@@ -60,7 +47,8 @@ class ImuTrack(Uncertain):
         attitude: Body to world (..., T).
         bias: The gyro's bias in rad/s.
         rest: Where the sensor has lain still for two seconds.
-        magnetic_disturbance: Where the field's strength or dip is 10% off its usual value.
+        magnetic_disturbance: Where the field's strength or dip is 10% off its usual value, or the
+            magnetometer is plainly uncalibrated.
         accelerating: Where a lasting force besides gravity may be tilting the estimate.
         final: The causal state after the last row.
     """
@@ -72,6 +60,14 @@ class ImuTrack(Uncertain):
     accelerating: Bool[Array, "... T"]
     final: ImuState
     _spread: tuple[Array, Array]
+
+    @property
+    def clipped(self) -> Bool[Array, "... T"]:
+        """Where the gyro or the accelerometer sat at its limit. The covariance allows for it."""
+        of_row = self._spread[0]
+        if host.drives(self.attitude.shape, of_row):
+            of_row = host.fetch(of_row)
+        return host.deliver((of_row[..., 3:] > 0).any(axis=-1))  # format 1 has no such column
 
     def _expand(self) -> Array:
         return host.deliver(
@@ -88,6 +84,9 @@ def estimate_attitude(
     frame: str = "ENU",
     smooth: bool = False,
     state: ImuState | None = None,
+    velocity: Values | None = None,
+    velocity_std: Values = 0.2,
+    gyro_range: Values | None = None,
 ) -> ImuTrack:
     """Attitude, gyro bias and their covariance from an IMU. It starts itself and needs no tuning.
 
@@ -103,34 +102,76 @@ def estimate_attitude(
         frame: The world's axes: "ENU", "NED" or "NWU".
         smooth: Use the whole recording for every row, not only its past.
         state: An earlier result's `.final`, to continue in chunks or live, one row at a time.
+        velocity: A satellite receiver's velocity (..., T, 3) in m/s along `frame`'s axes, with NaN
+            between fixes. The vertical part is not used. Sustained acceleration then stops
+            mattering, and once the platform has accelerated, heading counts from true north.
+        velocity_std: Its error on each axis in m/s: a number or (..., T).
+        gyro_range: The largest rate that the gyro can read, in rad/s: a number or (..., T). By
+            default it is learned from the first three rows in succession that sit at it.
     """
     check_option("frame", frame, _FROM_ENU)
     dtype = float_dtype(gyro, accel)
-    rates = as_float_anywhere("gyro", gyro, (-1, 3), dtype)
-    force = as_float_anywhere("accel", accel, (-1, 3), dtype)
-    field = None if mag is None else as_float_anywhere("mag", mag, (-1, 3), dtype)
-    for name, readings in {"accel": force, "mag": field}.items():
-        if readings is not None and readings.shape[-2] != rates.shape[-2]:
-            raise ValueError(
-                f"{name} has {readings.shape[-2]} rows but gyro has {rates.shape[-2]}; "
-                "put NaN in the rows without a reading"
-            )
+    dt = as_duration(dt)
+    rows = _rows(dtype, gyro, accel, mag, dt, gyro_range)
+    if velocity is not None:
+        fixes = _with_rows_of(rows.gyro, "velocity", velocity)
+        rows = rows._replace(
+            fix=Fix(fixes, as_float_anywhere("velocity_std", velocity_std, (), dtype))
+        )
     if state is None:
-        state = _start(dtype, magnetic=mag is not None)
+        magnetic = mag is not None
+        memory = Memory.start(dtype, magnetic, aided=velocity is not None)
     elif smooth:
         raise ValueError("smooth=True needs the whole recording, so it takes no state")
-    check_type("state", state, ImuState)
-    if mag is not None and not state._magnetic:
-        raise ValueError("state began without mag; begin with a mag of NaN to add one later")
-    if (kept := state._carry.tilt.age.dtype) != dtype:
-        raise TypeError(f"state is {kept} but the readings are {dtype}")
-    wxyz: Any = np.array((_FROM_ENU if state._magnetic else _FROM_Z_UP)[frame], dtype)
-    no_field: Any = np.zeros((1, 3), dtype)
-    rows = Row(
-        rates, force, no_field if field is None else field, as_float_anywhere("dt", dt, (), dtype)
-    )
+    else:
+        memory, rows = _continued(state, rows, mag is not None)
+        magnetic = state._magnetic
+    wxyz: Any = np.array((_FROM_ENU if magnetic or memory.aided else _FROM_Z_UP)[frame], dtype)
     capacity = _steps_per_chunk(dt) if smooth and rows.gyro.shape[-2] else None
-    return _estimate(state, rows, Quaternion._from_quaternion(wxyz), capacity)
+    return _estimate(memory, magnetic, rows, Quaternion._from_quaternion(wxyz), capacity)
+
+
+def _rows(
+    dtype: np.dtype, gyro: Values, accel: Values, mag: Values | None, dt: Values, limit: Any
+) -> Row:
+    rates = as_float_anywhere("gyro", gyro, (-1, 3), dtype)
+    no_field: Any = np.zeros((1, 3), dtype)
+    return Row(
+        gyro=rates,
+        accel=_with_rows_of(rates, "accel", accel),
+        mag=no_field if mag is None else _with_rows_of(rates, "mag", mag),
+        dt=as_float_anywhere("dt", dt, (), dtype),
+        gyro_range=as_float_anywhere("gyro_range", np.inf if limit is None else limit, (), dtype),
+        fix=None,
+    )
+
+
+def _with_rows_of(gyro: Array, name: str, readings: Values) -> Array:
+    array = as_float_anywhere(name, readings, (-1, 3), gyro.dtype)
+    if array.shape[-2] != gyro.shape[-2]:
+        raise ValueError(
+            f"{name} has {array.shape[-2]} rows but gyro has {gyro.shape[-2]}; "
+            "put NaN in the rows without a reading"
+        )
+    return array
+
+
+def _continued(state: ImuState, rows: Row, has_mag: bool) -> tuple[Memory, Row]:
+    """The memory of a state that suits these rows, and the rows in the form that it takes."""
+    check_type("state", state, ImuState)
+    began = {"mag": state._magnetic, "velocity": state._aided}
+    for name, given in {"mag": has_mag, "velocity": rows.fix is not None}.items():
+        if given and not began[name]:
+            raise ValueError(
+                f"state began without {name}; begin with a {name} of NaN to add one later"
+            )
+    memory, dtype = to_memory(state), rows.dt.dtype
+    if (kept := memory.filters.dtype) != dtype:
+        raise TypeError(f"state is {kept} but the readings are {dtype}")
+    if state._aided and rows.fix is None:
+        no_fix: Any = np.full((1, 3), np.nan, dtype), np.ones((), dtype)
+        rows = rows._replace(fix=Fix(*no_fix))
+    return memory, rows
 
 
 def _steps_per_chunk(dt: Values) -> int:
@@ -145,31 +186,33 @@ def _steps_per_chunk(dt: Values) -> int:
     return min(CHUNK, 16 * math.ceil((max(most, 0) + EARLY_STEPS + 1) / 16))
 
 
-def _start(dtype: np.dtype, magnetic: bool) -> ImuState:
-    start = Strapdown.start(dtype), Tilt.start(dtype), Heading.start(dtype, magnetic)
-    return ImuState(passes.Carry(*start), magnetic)
-
-
-def _estimate(state: ImuState, rows: Row, world: Quaternion, capacity: int | None) -> ImuTrack:
+def _estimate(
+    memory: Memory, magnetic: bool, rows: Row, world: Quaternion, capacity: int | None
+) -> ImuTrack:
     """The track, smoothed if there is a `capacity`."""
-    shapes = {name: getattr(rows, name).shape[:-1] for name in _SENSORS}
-    leading = common_batch(**shapes, dt=rows.dt.shape, state=(*state.shape, 1))
-    batch, length = leading[:-1], leading[-1]
-    if length != rows.gyro.shape[-2]:
-        raise ValueError(f"dt has {length} rows but gyro has {rows.gyro.shape[-2]}")
-    carry = state._carry
-    if host.drives(batch, (carry, rows)):
-        carry, rows = host.fetch((carry, rows))
-    invalid = _refuse_wrong_values(carry, rows)
+    vectors, numbers = _by_name(rows)
+    shapes = {name: x.shape[:-1] for name, x in vectors.items()}
+    shapes |= {name: x.shape for name, x in numbers.items()}
+    streams = memory.filters.shape[:-1]
+    leading = common_batch(**shapes, state=(*streams, 1))
+    batch, length = leading[:-1], rows.gyro.shape[-2]
+    for name, x in numbers.items():
+        if x.shape[-1:] not in ((), (1,), (length,)):
+            raise ValueError(f"{name} has {x.shape[-1]} rows but gyro has {length}")
+    if host.drives(batch, (memory, rows)):
+        memory, rows = host.fetch((memory, rows))
+    invalid = _refuse_wrong_values(memory, rows)
 
     warn_if_loops_are_slow()
-    ranks = *(x.ndim - 1 for x in rows[:3]), rows.dt.ndim
-    rows = Row(*(pad_leading(x, rank, len(leading)) for x, rank in zip(rows, ranks, strict=True)))
-    carry = pad_leading(carry, len(state.shape), len(batch))
+    ranks = Row(*(len(shapes[name]) for name in Row._fields[:-1]), None)  # type: ignore[call-arg]
+    if rows.fix:
+        ranks = ranks._replace(fix=Fix(rows.fix.velocity.ndim - 1, rows.fix.std.ndim))
+    rows = jax.tree.map(lambda x, rank: pad_leading(x, rank, len(leading)), rows, ranks)
+    memory = pad_leading(memory, len(streams), len(batch))
     if capacity is None:
-        carry, out = passes.causal(carry, rows, world, batch)
+        memory, out = passes.causal(memory, rows, world, batch)
     else:
-        carry, out = smoothed(carry, rows, world, batch, capacity)
+        memory, out = smoothed(memory, rows, world, batch, capacity)
     q = out.attitude.params
     track = ImuTrack(
         attitude=Quaternion._from_quaternion(
@@ -179,23 +222,38 @@ def _estimate(state: ImuState, rows: Row, world: Quaternion, capacity: int | Non
         rest=out.rest,
         magnetic_disturbance=out.disturbed,
         accelerating=out.accelerating,
-        final=state._replace(_carry=carry),
-        _spread=(out.blur, out.covariance),
+        final=from_memory(memory, magnetic),
+        _spread=(out.of_row, out.covariance),
     )
     return host.deliver(track)
 
 
-def _refuse_wrong_values(carry: passes.Carry, rows: Row) -> Array | None:
+def _by_name(rows: Row) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The arguments that have a vector in each row, and those that have a number."""
+    vectors = {"gyro": rows.gyro, "accel": rows.accel, "mag": rows.mag}
+    numbers = {"dt": rows.dt, "gyro_range": rows.gyro_range}
+    if rows.fix:
+        vectors["velocity"], numbers["velocity_std"] = rows.fix
+    return vectors, numbers
+
+
+def _refuse_wrong_values(memory: Memory, rows: Row) -> Array | None:
     """Raise for a value that is known to be wrong. Of the others, say which streams have one."""
-    by_row = {"dt must be finite and not negative": negative_or_not_finite(rows.dt)}
-    by_entry = {
-        f"{name} must not be infinite; NaN marks a missing reading": is_infinite(
-            getattr(rows, name)
-        )
-        for name in _SENSORS
-    }
     by_stream = {
-        "accel is about 1, so it seems to be in g; give m/s²": _seems_in_g(rows.accel, carry)
+        "accel is about 1, so it seems to be in g; give m/s²": _seems_in_g(rows.accel, memory)
+    }
+    by_row = {
+        "dt must be finite and not negative": negative_or_not_finite(rows.dt),
+        "gyro_range must be positive": ~(rows.gyro_range > 0),
+        "gyro_range is over 100, so it seems to be in °/s; give rad/s": (rows.gyro_range > 100)
+        & (rows.gyro_range < np.inf),
+    }
+    if rows.fix:
+        std = rows.fix.std
+        by_row["velocity_std must be positive and finite"] = (std <= 0) | is_infinite(std)
+    by_entry = {
+        f"{name} must not be infinite; NaN marks a missing reading": is_infinite(readings)
+        for name, readings in _by_name(rows)[0].items()
     }
     unknown = []
     for axes, faults in enumerate([by_stream, by_row, by_entry]):
@@ -206,10 +264,11 @@ def _refuse_wrong_values(carry: passes.Carry, rows: Row) -> Array | None:
     return functools.reduce(jnp.logical_or, jnp.broadcast_arrays(*unknown)) if unknown else None
 
 
-def _seems_in_g(accel: Array, carry: passes.Carry) -> Array:
+def _seems_in_g(accel: Array, memory: Memory) -> Array:
     """Whether (...) a recording opens with forces near 1, as no real one in m/s² does."""
-    xp = host.namespace(accel, carry.tilt.started)
+    started = filters_of(memory)[0].started
+    xp = host.namespace(accel, started)
     x, y, z = (accel[..., :CHUNK, i] for i in range(3))
     strength = xp.hypot(xp.hypot(x, y), z)
     near_one = (abs(strength - 1) < 0.3).sum(axis=-1) > (strength > 3).sum(axis=-1)
-    return xp.logical_and(*xp.broadcast_arrays(near_one, ~carry.tilt.started))
+    return xp.logical_and(*xp.broadcast_arrays(near_one, ~started))

@@ -2,67 +2,86 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from rotjax._compiler import chunks, unroll
-from rotjax._compiler.batching import pad_leading
 from rotjax.geometry.quaternion import Quaternion
-from rotjax.imu import heading, tilt
-from rotjax.imu.heading import Heading
-from rotjax.imu.report import Output, Report, output, report, uncertainties
-from rotjax.imu.rows import Row, Strapdown, Sums, integrate
-from rotjax.imu.tilt import Handover, Prediction, Tilt
+from rotjax.imu import heading, motion_model, packing, tilt
+from rotjax.imu.heading import Compass, Handover
+from rotjax.imu.report import Output, Report, report, row_errors
+from rotjax.imu.rows import Row, SensorErrors, Strapdown, Sums, integrate
+from rotjax.imu.running import zeros
+from rotjax.imu.tilt import Step, Tilt
 
 
-class Carry(NamedTuple):
+class Memory(NamedTuple):
     """All that passes from row to row."""
 
     strapdown: Strapdown
-    tilt: Tilt
-    heading: Heading
+    errors: SensorErrors
+    report: Report
+    filters: Array  # the tilt filter's factor, `Tilt` and `Compass`, which only steps read
+
+    @classmethod
+    def start(cls, dtype: np.dtype, magnetic: bool, aided: bool) -> "Memory":
+        """Before the first row."""
+        factor = np.diag(motion_model.initial_variances(aided)).astype(dtype)
+        return cls(
+            Strapdown.start(dtype, aided),
+            SensorErrors(zeros(dtype), zeros(dtype, 3), zeros(dtype, 3, 3)),
+            Report.blank(dtype),
+            packing.pack((factor, *first_filters(dtype, magnetic, aided))),
+        )
+
+    @property
+    def aided(self) -> bool:
+        """Whether it takes satellite fixes."""
+        return self.strapdown.sums.fixes is not None
 
 
-class _Reporting(NamedTuple):
-    carry: Carry
-    held: Report
-    stale: Array  # before a call's first row
+def first_filters(dtype: np.dtype, magnetic: bool, aided: bool) -> tuple[Tilt, Compass]:
+    """Both filters before the first row."""
+    return Tilt.start(dtype, aided), Compass.start(dtype, magnetic, aided)
+
+
+def filters_of(memory: Memory) -> tuple[Tilt, Compass]:
+    """Both filters as they stand, with the memory's batch axes."""
+    like = first_filters(memory.filters.dtype, False, memory.aided)
+    return packing.unpack(memory.filters[..., -packing.size(like) :], like)
 
 
 def causal(
-    carry: Carry, rows: Row, world: Quaternion, batch: tuple[int, ...]
-) -> tuple[Carry, Output]:
+    memory: Memory, rows: Row, world: Quaternion, batch: tuple[int, ...]
+) -> tuple[Memory, Output]:
     """The estimate after each row, from the rows up to it. The arguments are as for `sweep`."""
-    unreported: tuple = pad_leading((Report.blank(world.dtype), np.True_), 0, len(batch))
-    end, outputs = chunks.sweep(
-        Partial(_advance, world), _Reporting(carry, *unreported), rows, batch
-    )
-    return end.carry, outputs
+    return chunks.sweep(Partial(_advance, world), memory, rows, batch)
 
 
-def integrated(carry: Carry, row: Row) -> Carry:
-    """The carry after a row's integration."""
-    return carry._replace(strapdown=integrate(carry.strapdown, carry.tilt.belief.mean, row))
-
-
-def kalman_step(carry: Carry) -> tuple[Carry, Prediction, Handover]:
+def kalman_step(memory: Memory) -> tuple[Memory, Step, Handover]:
     """Both filters' step on what has been summed."""
-    strapdown = carry.strapdown
-    after, prediction, handover = tilt.step(carry.tilt, strapdown.attitude, strapdown.sums)
-    north, _ = heading.step(carry.heading, handover, *uncertainties(after))
-    attitude = after.belief.mean.attitude
-    strapdown = strapdown._replace(attitude=attitude, sums=Sums.zero(attitude.dtype))
-    return Carry(strapdown, after, north), prediction, handover
-
-
-def _advance(world: Quaternion, state: _Reporting, row: Row) -> tuple[_Reporting, Output]:
-    carry = integrated(state.carry, row)
-    due = carry.strapdown.step_due
-    carry = unroll.when(due, lambda carry: kalman_step(carry)[0], carry)
-    held = unroll.when(
-        due | state.stale, lambda _: report(carry.tilt, carry.heading, world), state.held
+    strapdown, dtype = memory.strapdown, memory.filters.dtype
+    like = first_filters(dtype, False, memory.aided)
+    factor, (before, compass) = packing.unstow(memory.filters, like)
+    step = tilt.step(before, memory.errors, factor, strapdown.attitude, strapdown.sums)
+    attitude = step.tilt.attitude
+    handover = Handover.of(strapdown.sums, before.started, step.tilt.started)
+    handover = handover.turned(attitude @ strapdown.attitude.inv())
+    compass, _ = heading.step(compass, handover, step.estimate)
+    after = Memory(
+        strapdown._replace(attitude=attitude, sums=Sums.zero(dtype, memory.aided)),
+        step.errors,
+        report(step.estimate, compass),
+        packing.stow(step.factor, (step.tilt, compass)),
     )
-    result = output(held, carry.strapdown.attitude, carry.strapdown.rate, row.dt)
-    return _Reporting(carry, held, jnp.array(False)), result
+    return after, step, handover
+
+
+def _advance(world: Quaternion, memory: Memory, row: Row) -> tuple[Memory, Output]:
+    strapdown, clipped = integrate(memory.strapdown, memory.errors, row, world)
+    memory = memory._replace(strapdown=strapdown)
+    memory = unroll.when(strapdown.step_due, lambda memory: kalman_step(memory)[0], memory)
+    now = memory.strapdown
+    held = memory.report.widened(now.sums.lost_turn).seen_from(world)
+    return memory, Output(held.yaw @ now.attitude, row_errors(now.rate, row.dt, clipped), *held[1:])

@@ -8,24 +8,30 @@ from jax import Array
 
 from rotjax._numerics import small, ud
 from rotjax.geometry.quaternion import Quaternion
-from rotjax.imu.heading import UNKNOWN_ANGLE, Heading
+from rotjax.imu import heading
+from rotjax.imu.heading import Compass
 from rotjax.imu.rest import SLOW_TURN
-from rotjax.imu.rows import level, zeros
-from rotjax.imu.tilt import Tilt
+from rotjax.imu.rows import UNKNOWN_ANGLE
+from rotjax.imu.running import level, zeros
+from rotjax.imu.tilt import Estimate
 
-_DRIFT_SHARE = 0.1  # of the vertical bias, which may really be a slow turn
+# The motion model is loose, so that it can follow a platform that sets off. For one that stays,
+# it overstates the tilt's variance, of which this share is reported: causal, and smoothed.
+_SHARE_IF_STAYING = 0.15, 0.6
+_TRAVELLING = 1.0  # m/s²; in manoeuvres of this size, half of the rest is reported too
 
 # Errors that no filter can see. They widen the reported covariance and never feed back.
-_UNSEEN_TILT = 0.003  # rad: 3 mg of accelerometer bias
+_UNSEEN_TILT = 0.0045  # rad
+_UNSEEN_TILT_BY_TRAVEL = 0.004, 0.008  # rad for each m/s² of manoeuvre: of a limb, and a vehicle
 _UNSEEN_LATENCY = 0.002  # s
 
 
 class Report(NamedTuple):
     """What holds from one Kalman step to the next."""
 
-    yaw: Quaternion  # from the tilt filter's world to the user's
+    yaw: Quaternion  # from the tilt filter's world to east-north-up
     bias: Array
-    covariance: Array  # (21,), packed: of the attitude in the user's world, and the bias
+    covariance: Array  # (21,), packed: of the attitude in the world, and the bias
     rest: Array
     disturbed: Array
     accelerating: Array
@@ -33,15 +39,25 @@ class Report(NamedTuple):
     @classmethod
     def blank(cls, dtype: np.dtype) -> "Report":
         """Of the right shapes, on the host."""
-        no = zeros(np.dtype(bool))
+        no = zeros(bool)
         return cls(level(dtype), zeros(dtype, 3), zeros(dtype, 21), no, no, no)
+
+    def seen_from(self, world: Quaternion) -> "Report":
+        """In the frame into which `world` turns east-north-up."""
+        covariance = _turned(ud.symmetric(ud.unpack(self.covariance)), world)
+        return self._replace(yaw=world @ self.yaw, covariance=ud.pack(covariance))
+
+    def widened(self, variance: Array) -> "Report":
+        """With a variance added about every axis."""
+        unit = np.diag([1, 1, 1, 0, 0, 0])[np.tril_indices(6)].astype(variance.dtype)
+        return self._replace(covariance=self.covariance + variance * unit)
 
 
 class Output(NamedTuple):
     """One row of the result."""
 
     attitude: Quaternion
-    blur: Array  # (3,) rad: one standard deviation of the turn that timing errors hide
+    of_row: Array  # (4,): see `row_errors`
     bias: Array
     covariance: Array
     rest: Array
@@ -49,63 +65,55 @@ class Output(NamedTuple):
     accelerating: Array
 
 
-def uncertainties(tilt: Tilt) -> tuple[Array, Array]:
-    """The tilt's variance in rad², and the vertical bias's standard deviation in rad/s."""
-    up, bias = _up(tilt), tilt.belief.mean.bias
-    variance = small.dot(up, ud.product(tilt.covariance[2:, 2:], up))
-    drift_rate = jnp.sqrt(variance + (_DRIFT_SHARE * small.dot(up, bias)) ** 2)
-    return tilt.covariance[0, 0] + tilt.covariance[1, 1], drift_rate
-
-
-def report(tilt: Tilt, heading: Heading, world: Quaternion) -> Report:
-    """The result of a step. `world` turns east-north-up into the user's frame."""
-    yaw, drift, _ = heading.belief.mean
-    drift_rate = uncertainties(tilt)[1]
-    by_drift = -drift_rate * _up(tilt)
+def report(estimate: Estimate, compass: Compass, smoothed: bool = False) -> Report:
+    """The result of a step."""
+    yaw, unseen_yaw, share = heading.best_yaw(compass, estimate)
+    drift_rate, drift = heading.drift_rate(estimate), compass.belief.mean.drift
+    by_drift = -share * drift_rate * estimate.up
     identity = jnp.eye(6, dtype=yaw.dtype)
-    from_tilt = jnp.hstack([identity[:, :2], identity[:, 3:]])
-    from_heading = jnp.stack([identity[2], jnp.pad(by_drift, (3, 0)), 0 * identity[0]], axis=1)
-    covariance = ud.product(ud.product(from_tilt, tilt.covariance), from_tilt.T)
-    covariance += ud.covariance(heading.belief.factor, from_heading)
-    unseen = jnp.where(
-        tilt.started, jnp.full_like(yaw, _UNSEEN_TILT**2), jnp.full_like(yaw, UNKNOWN_ANGLE)
-    )
-    covariance += ud.independent(
-        small.join([unseen, unseen, unseen + heading.unseen_variance, 0, 0, 0])
-    )
-    to_world = world @ Quaternion.exp(small.join([0, 0, yaw]))
+    from_heading = [share * identity[2], jnp.pad(by_drift, (3, 0)), 0 * identity[0]]
+    covariance = ud.covariance(compass.belief.factor, jnp.stack(from_heading, axis=1))
+
+    stated, unseen = _tilt_uncertainty(estimate, smoothed)
+    from_tilt = jnp.hstack([stated * identity[:, :2], identity[:, 3:]])
+    covariance += ud.product(ud.product(from_tilt, estimate.matrix[:5, :5]), from_tilt.T)
+    covariance += ud.independent(small.join([unseen, unseen, unseen + unseen_yaw, 0, 0, 0]))
+    to_north = Quaternion.exp(small.join([0, 0, yaw]))
     return Report(
-        to_world,
-        tilt.belief.mean.bias + by_drift * drift,
-        ud.pack(_turned(covariance, to_world)),
-        tilt.rest & (jnp.abs(drift_rate * drift) < SLOW_TURN),
-        heading.watch.disturbed,
-        tilt.accelerating,
+        yaw=to_north,
+        bias=estimate.bias
+        - share * heading.doubtful_bias(estimate) * estimate.up
+        + by_drift * drift,
+        covariance=ud.pack(_turned(covariance, to_north)),
+        rest=estimate.rest & (jnp.abs(drift_rate * drift) < SLOW_TURN),
+        disturbed=compass.disturbed,
+        accelerating=estimate.accelerating,
     )
 
 
-def output(held: Report, attitude: Quaternion, rate: Array, dt: Array) -> Output:
-    """The result of a row, from its attitude in the tilt filter's world."""
-    return Output(held.yaw @ attitude, hidden_turn(rate, dt), *held[1:])
+def row_errors(rate: Array, dt: Array, clipped: Array) -> Array:
+    """One standard deviation (3,) of the turn that errors of timing hide, and then 1 if clipped."""
+    hidden = rate * jnp.sqrt(_UNSEEN_LATENCY**2 + (dt / 4) ** 2)
+    return jnp.concatenate([hidden, clipped.astype(dt.dtype)[None]])
 
 
-def hidden_turn(rate: Array, dt: Array) -> Array:
-    """One standard deviation (3,) of the turn that errors of timing hide."""
-    return rate * jnp.sqrt(_UNSEEN_LATENCY**2 + (dt / 4) ** 2)
-
-
-def body_covariance(attitude: Quaternion, blur: Array, packed: Array) -> Array:
+def body_covariance(attitude: Quaternion, of_row: Array, packed: Array) -> Array:
     """The 6×6 covariance of a row."""
     covariance = _turned(ud.symmetric(ud.unpack(packed)), attitude.inv())
-    blur = jnp.pad(blur, (0, 3))
-    return ud.symmetric(covariance + blur[:, None] * blur[None])
+    hidden = jnp.pad(of_row[:3], (0, 3))
+    return ud.symmetric(covariance + hidden[:, None] * hidden[None])
+
+
+def _tilt_uncertainty(estimate: Estimate, smoothed: bool) -> tuple[Array, Array]:
+    """The factor on the filter's standard deviation of the tilt, and the variance to add."""
+    staying, travel = _SHARE_IF_STAYING[smoothed], estimate.travel
+    share = staying + (1 - staying) * travel / (travel + _TRAVELLING**2)
+    limb, vehicle = (x**2 for x in _UNSEEN_TILT_BY_TRAVEL)
+    unseen = _UNSEEN_TILT**2 + (limb + (vehicle - limb) * estimate.calm) * travel
+    return jnp.sqrt(share), jnp.where(estimate.started, unseen, UNKNOWN_ANGLE)
 
 
 def _turned(covariance: Array, rotation: Quaternion) -> Array:
-    zero, one = jnp.zeros((3, 3), rotation.dtype), jnp.eye(3, dtype=rotation.dtype)
-    transform = jnp.block([[rotation.as_matrix(), zero], [zero, one]])
-    return ud.product(ud.product(transform, covariance), transform.T)
-
-
-def _up(tilt: Tilt) -> Array:
-    return tilt.belief.mean.attitude.as_matrix()[2]
+    axes = rotation.as_matrix()
+    angles, across = (ud.product(x, axes.T) for x in (covariance[:3, :3], covariance[3:, :3]))
+    return jnp.block([[ud.product(axes, angles), across.T], [across, covariance[3:, 3:]]])

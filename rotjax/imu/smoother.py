@@ -16,31 +16,54 @@ from jax.tree_util import Partial
 from rotjax._compiler import chunks, host, unroll
 from rotjax._compiler.batching import over_batch, over_streams
 from rotjax._compiler.sparse_scan import sparse_scan
-from rotjax._numerics import ud
+from rotjax._numerics import small, ud
 from rotjax.filters import kalman
 from rotjax.filters.kalman import Belief, Motion
 from rotjax.geometry.quaternion import Quaternion
-from rotjax.imu import heading, tilt
-from rotjax.imu.heading import Heading
-from rotjax.imu.passes import Carry, integrated, kalman_step
-from rotjax.imu.report import Output, Report, hidden_turn, report, uncertainties
-from rotjax.imu.rows import Row, ratio
-from rotjax.imu.tilt import Handover, Prediction, Tilt
+from rotjax.imu import error_state, heading, motion_model, packing, tilt
+from rotjax.imu.heading import Compass, Declination, Handover
+from rotjax.imu.motion_model import Kinematics, Noise
+from rotjax.imu.passes import Memory, filters_of, kalman_step
+from rotjax.imu.report import Output, Report, report, row_errors
+from rotjax.imu.rows import Row, integrate
+from rotjax.imu.running import choose, level, ratio, zeros
+from rotjax.imu.tilt import Estimate
+
+
+class _Arrival(NamedTuple):
+    """How a Kalman step came from the one before."""
+
+    kinematics: Kinematics
+    noise: Noise
+    error: Array  # of its prediction: as filtered, and later as smoothed
+    turn: Quaternion  # of the world: the whole correction of the predicted attitude
+
+    @classmethod
+    def blank(cls, dtype: np.dtype, aided: bool) -> "_Arrival":
+        """Of the right shapes."""
+        error = zeros(dtype, sum(error_state.states(aided).values()))
+        return cls(Kinematics.blank(dtype, aided), Noise.blank(dtype, aided), error, level(dtype))
 
 
 class _Filtered(NamedTuple):
-    """What the forward pass keeps of a Kalman step. The tilt's factor is packed."""
+    """What the forward pass keeps of a Kalman step, stowed behind the factor's triangle."""
 
-    tilt: Tilt
-    prediction: Prediction
+    estimate: Estimate
     handover: Handover
+    arrival: _Arrival
+
+    @classmethod
+    def blank(cls, dtype: np.dtype, aided: bool) -> "_Filtered":
+        """Of the right shapes."""
+        return cls(
+            Estimate.blank(dtype, aided), Handover.blank(dtype), _Arrival.blank(dtype, aided)
+        )
 
 
 class _Integration(NamedTuple):
     """What it keeps of a row."""
 
     attitude: Quaternion
-    rate: Array
     elapsed: Array  # s since the last step
 
 
@@ -54,17 +77,25 @@ class _Blend(NamedTuple):
 
 
 class _Smoothed(NamedTuple):
-    """A Kalman step after the tilt's backward pass. The tilt's belief has no factor."""
+    """A Kalman step after the tilt's backward pass."""
 
-    tilt: Tilt
+    estimate: Estimate
     handover: Handover
-    filtered_uncertainties: tuple[Array, Array]
     blend: _Blend
 
 
+class _Later(NamedTuple):
+    """What the heading's backward pass carries."""
+
+    belief: Belief
+    arrival: Motion
+    declination: Declination | None
+    yaw: Quaternion
+
+
 def smoothed(
-    start: Carry, rows: Row, world: Quaternion, batch: tuple[int, ...], capacity: int
-) -> tuple[Carry, Output]:
+    start: Memory, rows: Row, world: Quaternion, batch: tuple[int, ...], capacity: int
+) -> tuple[Memory, Output]:
     """As `passes.causal`. No `sparse_scan.CHUNK` of rows has over `capacity` Kalman steps."""
     if host.drives(batch, (start, rows)) and 0 not in batch:
         return over_streams(functools.partial(_stream, world, capacity), batch, start, rows)
@@ -72,129 +103,150 @@ def smoothed(
 
 
 @jax.jit(static_argnums=(3, 4))
-def _traced(start: Carry, rows: Row, world: Quaternion, batch: tuple, capacity: int) -> Any:
+def _traced(start: Memory, rows: Row, world: Quaternion, batch: tuple, capacity: int) -> Any:
     return over_batch(functools.partial(_stream, world, capacity), batch, start, rows)
 
 
-def _stream(world: Quaternion, capacity: int, start: Carry, rows: Row) -> tuple[Carry, Output]:
-    end, integration, due, steps = _smooth_tilt(start, rows, capacity)
+def _stream(world: Quaternion, capacity: int, start: Memory, rows: Row) -> tuple[Memory, Output]:
+    end, (integration, of_row), due, steps = _smooth_tilt(start, rows, world, capacity)
     xp = host.namespace(due)
-    reports, blends = _smooth_heading(start.heading, steps, due.sum(), world)
+    reports, blends = _smooth_heading(_first_compass(start, end), steps, due.sum(), world)
 
     # Rows before the first acceleration have no attitude of their own, and copy the first.
     step_of_row = xp.cumsum(due, dtype=np.int32) - 1
-    first = xp.argmax(xp.asarray(steps.tilt.started)[step_of_row]).astype(np.int32)
+    first = xp.argmax(xp.asarray(steps.estimate.started)[step_of_row]).astype(np.int32)
     row = xp.maximum(xp.arange(len(due), dtype=np.int32), first)
-    step_of_row = step_of_row[row]
-    integration, dt = host.take((integration, xp.broadcast_to(rows.dt, due.shape)), row)
-    held = host.take((reports.yaw, blends), step_of_row)
-    attitude, timing = chunks.map_rows(_between_steps, due.shape, *held, integration, dt)
+    integration = host.take(integration, row)
+    held = host.take((reports.yaw, blends), step_of_row[row])
+    attitude = chunks.map_rows(_between_steps, due.shape, *held, integration)
     del held, integration  # a long recording needs the room
-    return end, Output(attitude, timing, *host.take(reports[1:], step_of_row))
+    return end, Output(attitude, of_row, *host.take(reports[1:], step_of_row[row]))
 
 
 def _smooth_tilt(
-    start: Carry, rows: Row, capacity: int
-) -> tuple[Carry, _Integration, Any, _Smoothed]:
-    """The causal pass's end, each row's integration, which rows stepped, and those steps."""
-    dtype, size = rows.dt.dtype, len(start.tilt.belief.factor)
-    no_factor = np.zeros(size * (size + 1) // 2, dtype)
-    blank = _Filtered(
-        _with_factor(start.tilt, no_factor),
-        Prediction.blank(start.tilt.belief.mean),
-        Handover.blank(dtype),
+    start: Memory, rows: Row, world: Quaternion, capacity: int
+) -> tuple[Memory, tuple[_Integration, Array], Any, _Smoothed]:
+    """The causal pass's end, what it keeps of each row, which rows stepped, and those steps."""
+    dtype, blank = rows.dt.dtype, _Filtered.blank(rows.dt.dtype, start.aided)
+    size = len(blank.arrival.error)
+    no_record = zeros(dtype, size * (size + 1) // 2 + packing.size(blank))
+    (end, _), (by_row, due, records) = sparse_scan(
+        Partial(_forward, world), (start, no_record), rows, capacity
     )
-    (end, _), (integration, due, steps) = sparse_scan(
-        Partial(_forward), (start, blank), rows, capacity
-    )
-    later = start.tilt.belief, blank.prediction
-    backward = Partial(_backward_tilt)
-    _, result = chunks.sweep(backward, later, (steps, _has_later(steps, due.sum())), reverse=True)
-    return end, integration, due, result
+    later = zeros(dtype, size, size), blank.arrival
+    entries = records, _has_later(len(records), due.sum())
+    return end, by_row, due, chunks.sweep(Partial(_backward_tilt), later, entries, reverse=True)[1]
+
+
+def _first_compass(start: Memory, end: Memory) -> Compass:
+    """The heading filter's start, which knows if the magnetometer proved to be uncalibrated."""
+    if host.drives((), end):
+        end = host.fetch(end)
+    first, iron = filters_of(start)[1], filters_of(end)[1].iron
+    evidence = iron.evidence * (iron.dominates & ~iron.verified).astype(iron.evidence.dtype)
+    return first._replace(iron=first.iron._replace(evidence=evidence))
 
 
 def _smooth_heading(
-    start: Heading, steps: _Smoothed, count: Any, world: Quaternion
+    start: Compass, steps: _Smoothed, count: Any, world: Quaternion
 ) -> tuple[Report, _Blend]:
-    _, (norths, motions) = chunks.sweep(Partial(_forward_heading), start, steps)
-    later = jax.tree.map(lambda leaf: leaf[0], (norths.belief, motions))
-    rows = norths, motions, steps.tilt, _has_later(steps, count)
+    rows = steps.handover, steps.estimate
+    _, (compasses, motions) = chunks.sweep(Partial(_forward_heading), start, rows)
+    any_step = compasses.belief, motions, compasses.declination, steps.estimate.attitude
+    later = _Later(*jax.tree.map(lambda leaf: leaf[0], any_step))
+    entries = compasses, motions, steps.estimate, _has_later(len(steps.handover.time), count)
     _, (reports, change) = chunks.sweep(
-        Partial(_backward_heading, world), later, rows, reverse=True
+        Partial(_backward_heading, world), later, entries, reverse=True
     )
     return reports, steps.blend._replace(yaw_change=change)
 
 
-def _has_later(steps: _Filtered | _Smoothed, count: Any) -> Any:
+def _has_later(length: int, count: Any) -> Any:
     """Under a trace, unspecified steps follow the first `count`."""
-    return host.namespace(count).arange(len(steps.handover.time), dtype=count.dtype) < count - 1
+    return host.namespace(count).arange(length, dtype=count.dtype) < count - 1
 
 
-def _with_factor(kept: Tilt, factor: Any) -> Tilt:
-    return kept._replace(belief=kept.belief._replace(factor=factor))
+def _forward(world: Quaternion, state: tuple[Memory, Array], entry: tuple[Row, Array]) -> tuple:
+    def recorded(state: tuple[Memory, Array]) -> tuple[Memory, Array]:
+        memory, step, handover = kalman_step(state[0])
+        turn = step.tilt.attitude @ state[0].strapdown.attitude.inv()
+        arrival = _Arrival(step.kinematics, step.noise, step.correction, turn)
+        kept = _Filtered(step.estimate, handover, arrival)
+        return memory, packing.stow(step.factor, kept, triangle=True)
 
-
-def _forward(state: tuple[Carry, _Filtered], entry: tuple[Row, Array]) -> tuple[Any, Any]:
-    def step(state: tuple[Carry, _Filtered]) -> tuple[Carry, _Filtered]:
-        carry, prediction, handover = kalman_step(state[0])
-        packed = _with_factor(carry.tilt, ud.pack(carry.tilt.belief.factor))
-        return carry, _Filtered(packed, prediction, handover)
-
-    (before, kept), (row, real) = state, entry
-    pick = functools.partial(jnp.where, real)
-    strapdown = jax.tree.map(pick, integrated(before, row).strapdown, before.strapdown)
+    (before, record), (row, real) = state, entry
+    strapdown, clipped = integrate(before.strapdown, before.errors, row, world)
+    strapdown = choose(real, strapdown, before.strapdown)
     due = real & strapdown.step_due
-    carry, kept = unroll.when(due, step, (before._replace(strapdown=strapdown), kept))
-    now = carry.strapdown
-    return (carry, kept), (_Integration(now.attitude, now.rate, now.sums.time), due, kept)
+    memory, record = unroll.when(due, recorded, (before._replace(strapdown=strapdown), record))
+    now = memory.strapdown
+    by_row = _Integration(now.attitude, now.sums.time), row_errors(now.rate, row.dt, clipped)
+    return (memory, record), (by_row, due, record)
 
 
-def _backward_tilt(after: tuple[Belief, Prediction], entry: tuple[_Filtered, Array]) -> tuple:
-    (later, arrival), (step, has_later) = after, entry
-    filtered = step.tilt.belief._replace(factor=ud.unpack(step.tilt.belief.factor))
-    belief = _retreat(has_later, filtered, arrival.motion(), later, "world")
+def _backward_tilt(after: tuple[Array, _Arrival], entry: tuple[Array, Array]) -> tuple:
+    (later, leaving), (record, has_later) = after, entry
+    aided = leaving.kinematics.north is not None
+    factor, step = packing.unstow(record, _Filtered.blank(record.dtype, aided), triangle=True)
 
-    attitude, causal = belief.mean.attitude, filtered.mean.attitude
-    handover = step.handover.turned(attitude @ causal.inv())
-    result = _Smoothed(
-        _with_factor(step.tilt._replace(belief=belief), None)._replace(
-            covariance=tilt.reported_covariance(belief.factor)
-        ),
-        handover._replace(yaw_fix=jnp.zeros_like(handover.time)),
-        uncertainties(step.tilt),
-        _Blend(
-            leaving=causal.local(attitude, "world"),
-            arriving=jnp.where(
-                has_later, arrival.mean.attitude.local(later.mean.attitude, "world"), 0
-            ),
-            duration=jnp.where(has_later, arrival.time, 0),
-        ),
+    def retreat(filtered: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        transition = motion_model.transition(leaving.kinematics, leaving.noise)
+        return error_state.smooth(filtered[0], transition, later, leaving.error)
+
+    filtered = factor, jnp.zeros_like(leaving.error), step.estimate.matrix
+    factor, found, covariance = unroll.when(has_later, retreat, filtered)
+    error = error_state.by_name(found, aided)
+    turn = tilt.tilt_turn(error["tilt"])
+    estimate = step.estimate._replace(
+        attitude=turn @ step.estimate.attitude,
+        bias=step.estimate.bias + error["bias"],
+        north=step.estimate.north + error["north"] if aided else None,
+        covariance=ud.pack(covariance),
     )
-    return (belief, step.prediction), result
+    arrival = _smoothed_arrival(step.arrival, found, turn)
+    blend = _Blend(
+        leaving=jnp.pad(error["tilt"], (0, 1)),
+        arriving=jnp.where(has_later, leaving.turn.log(), 0),
+        duration=jnp.where(has_later, leaving.kinematics.time, 0),
+    )
+    handover = step.handover.turned(turn)._replace(yaw_fix=_yaw_fix(arrival))
+    return (factor, arrival), _Smoothed(estimate, handover, blend)
 
 
-def _forward_heading(north: Heading, step: _Smoothed) -> tuple[Heading, tuple[Heading, Motion]]:
-    north, motion = heading.step(north, step.handover, *step.filtered_uncertainties)
-    return north, (north, motion)
+def _smoothed_arrival(arrival: _Arrival, found: Array, turn: Quaternion) -> _Arrival:
+    """The tilt's error comes from the whole turn, which includes the first alignment."""
+    turn = turn @ arrival.turn
+    error = error_state.by_name(arrival.error + found, arrival.kinematics.north is not None)
+    parts = error | {"tilt": turn.log()[:2]}
+    return arrival._replace(error=jnp.concatenate(list(parts.values())), turn=turn)
 
 
-def _backward_heading(world: Quaternion, after: tuple[Belief, Motion], entry: tuple) -> tuple:
-    (later, arrival), (north, motion, level, has_later) = after, entry
-    belief = _retreat(has_later, north.belief, arrival, later, "body")
-    change = jnp.where(has_later, later.mean.yaw - belief.mean.yaw, 0)
-    return (belief, motion), (report(level, north._replace(belief=belief), world), change)
+def _yaw_fix(arrival: _Arrival) -> Array:
+    """The turn about the vertical that the gyro's errors, as now known, took from a step."""
+    step = arrival.kinematics
+    error = error_state.by_name(arrival.error, step.north is not None)
+    rate_error = ud.product(error["scale"].reshape(3, 3), step.mean_rate) - error["bias"]
+    return small.dot(step.axes[2], rate_error)
 
 
-def _retreat(
-    has_later: Array, filtered: Belief, arrival: Motion, later: Belief, frame: str
-) -> Belief:
-    return unroll.when(has_later, lambda x: kalman.smooth(x, arrival, later, frame), filtered)
+def _forward_heading(compass: Compass, step: tuple[Handover, Estimate]) -> tuple:
+    compass, motion = heading.step(compass, *step)
+    return compass, (compass, motion)
 
 
-def _between_steps(
-    to_world: Quaternion, blend: _Blend, row: _Integration, dt: Array
-) -> tuple[Quaternion, Array]:
+def _backward_heading(world: Quaternion, later: _Later, entry: tuple) -> tuple:
+    compass, motion, estimate, has_later = entry
+    belief = unroll.when(
+        has_later, lambda x: kalman.smooth(x, later.arrival, later.belief, "body"), compass.belief
+    )
+    declination = choose(has_later, later.declination, compass.declination)
+    held = report(estimate, compass._replace(belief=belief, declination=declination), smoothed=True)
+    change = jnp.where(has_later, (later.yaw @ held.yaw.inv()).log()[2], 0)
+    return _Later(belief, motion, declination, held.yaw), (held.seen_from(world), change)
+
+
+def _between_steps(to_world: Quaternion, blend: _Blend, row: _Integration) -> Quaternion:
     share = ratio(row.elapsed, blend.duration)
     fix = Quaternion.exp(blend.leaving + share * (blend.arriving - blend.leaving))
     yaw = Quaternion.exp(jnp.pad(share * blend.yaw_change[None], (2, 0)))
-    return to_world @ (yaw @ fix @ row.attitude), hidden_turn(row.rate, dt)
+    return to_world @ (yaw @ fix @ row.attitude)
