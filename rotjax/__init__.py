@@ -56,7 +56,9 @@ from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion, hamilton_matrix_wxyz, jpl_matrix_xyzw
 from rotjax.geometry.rotation import Rotation
 from rotjax.geometry.rotvec import RotationVector
-from rotjax.imu.estimate import ImuState, ImuTrack, estimate_attitude
+from rotjax.imu.calibration import MagnetometerCalibration, calibrate_magnetometer
+from rotjax.imu.estimate import ImuTrack, estimate_attitude
+from rotjax.imu.state import ImuState
 from rotjax.logs import LogError, SensorLog, read_log
 from rotjax.motion.earth import (
     earth_frame,
@@ -103,6 +105,7 @@ __all__ = [
     "ImuTrack",
     "KalmanFilter",
     "LogError",
+    "MagnetometerCalibration",
     "Manifold",
     "NoiseFit",
     "Pose",
@@ -126,6 +129,7 @@ __all__ = [
     "audit_derivatives",
     "average_rotations",
     "bias_walk_from_rrw",
+    "calibrate_magnetometer",
     "check_jacobian",
     "compose_jacobians",
     "concatenate",

@@ -18,11 +18,17 @@ from rotjax.filters.attitude import _Coasting
 from rotjax.filters.gate import GateMemory
 from rotjax.filters.kalman import Belief
 from rotjax.filters.results import AttitudeAndBias
-from rotjax.imu.heading import FieldWatch, Heading, HeadingMean
-from rotjax.imu.passes import Carry
-from rotjax.imu.rest import Stillness
-from rotjax.imu.rows import Strapdown, Sums, TiltMean
-from rotjax.imu.tilt import Tilt
+from rotjax.imu.format_1 import (
+    Carry,
+    FieldWatch,
+    Heading,
+    HeadingMean,
+    Stillness,
+    Strapdown,
+    Sums,
+    Tilt,
+    TiltMean,
+)
 from rotjax.motion.earth import Geodetic
 from rotjax.motion.kinematics import InertialMotion
 from rotjax.motion.rigid_body import RigidBodyTrack
