@@ -183,6 +183,12 @@ def _eliminate(rows: Array, weights: Array, floors: Array, size: int) -> tuple[A
     return columns[::-1], variances[::-1], rows[:first]
 
 
+def of_sources(loadings: Array, variances: Array) -> Array:
+    """The factor of G·diag(q)·Gᵀ, for G (n, k) and q (k,)."""
+    floors = jnp.full(len(loadings), jnp.finfo(loadings.dtype).tiny)
+    return _join(*_eliminate(loadings, variances, floors, len(loadings))[:2])
+
+
 @_by_size
 def propagate(factor: Array, transition: Array, noise: Array, variances: Array) -> Array:
     """The factor of F P Fᵀ + G·diag(q)·Gᵀ, for F (m, n), G (m, k) and q (k,).

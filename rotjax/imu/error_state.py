@@ -1,6 +1,6 @@
 """The tilt filter's error state, and its Kalman algebra on matrices that are given by blocks.
 
-The factor is too large for scalar code, and each scalar that enters or leaves an array costs
+The covariance is too large for scalar code, and each scalar that enters or leaves an array costs
 compile time. So a step hands over only the blocks that vary, in one call.
 """
 
@@ -15,6 +15,7 @@ from jax import Array, lax
 from rotjax._compiler.scalar_graph import keep_whole
 from rotjax._numerics import ud
 from rotjax._numerics.record import Record, static
+from rotjax.imu import square_root
 
 Sizes = Mapping[str, int]
 
@@ -39,7 +40,7 @@ def places(sizes: Sizes) -> dict[str, slice]:
     return {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
 
 
-def by_name(error: Array, aided: bool) -> dict[str, Array]:
+def by_name(error: Any, aided: bool) -> dict[str, Any]:
     """The parts of an error vector."""
     return {name: error[place] for name, place in places(states(aided)).items()}
 
@@ -86,7 +87,7 @@ class Transition(NamedTuple):
     variances: Array  # of w
 
     def dense(self) -> tuple[Array, Array, Array]:
-        """The arguments of `ud.propagate`."""
+        """The arguments of `square_root.propagate`."""
         return self.matrix.dense(), self.noise.dense(), self.variances
 
 
@@ -100,43 +101,43 @@ class Observation(NamedTuple):
 
 
 def update(
-    factor: Array, transition: Transition, observations: Mapping[str, Observation], aided: bool
+    root: Array, transition: Transition, observations: Mapping[str, Observation], aided: bool
 ) -> tuple[Array, Array, Array]:
-    """Predict and correct: the new factor, the error found, and its `reported_covariance`."""
+    """Predict and correct: the new root, the error found, and its `reported_covariance`."""
     sizes = {name: len(seen.residual) for name, seen in observations.items()}
     blocks = {(name, "residual"): seen.residual for name, seen in observations.items()}
     for name, seen in observations.items():
-        variance = jnp.where(seen.present, seen.variance, 1e18)
+        variance = jnp.where(seen.present, seen.variance, 1e15)
         blocks[name, "variance"] = jnp.broadcast_to(variance, seen.residual.shape)
         blocks |= {(name, part): block for part, block in seen.jacobian.items()}
     rows = Blocks.of(sizes, {**states(aided), "residual": 1, "variance": 1}, blocks)
-    return _update(factor, transition, rows)
+    return _update(root, transition, rows)
 
 
 @keep_whole
-def _update(factor: Array, transition: Transition, rows: Blocks) -> tuple[Array, Array, Array]:
+def _update(root: Array, transition: Transition, rows: Blocks) -> tuple[Array, Array, Array]:
     def absorb(belief: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
-        (factor, error), jacobian, residual, variance = belief, row[:-2], row[-2], row[-1]
-        factor, gain, _ = ud.observe(factor, jacobian, variance)
-        return (factor, error + gain * (residual - ud.product(jacobian, error))), None
+        (root, error), jacobian, residual, variance = belief, row[:-2], row[-2], row[-1]
+        root, gain = square_root.observe(root, jacobian, variance, len(transition.matrix.source))
+        return (root, error + gain * (residual - ud.product(jacobian, error))), None
 
-    prior = ud.propagate(factor, *transition.dense()), jnp.zeros_like(factor[0])
-    (factor, error), _ = lax.scan(absorb, prior, rows.dense())
-    return factor, error, reported_covariance(factor)
+    prior = square_root.propagate(root, *transition.dense()), jnp.zeros_like(root[0])
+    (root, error), _ = lax.scan(absorb, prior, rows.dense())
+    return root, error, reported_covariance(root)
 
 
 @keep_whole
 def smooth(
     factor: Array, transition: Transition, later: Array, later_error: Array
 ) -> tuple[Array, Array, Array]:
-    """As `update`, from the next step's smoothed factor and the error of its prediction."""
+    """As `update` but on `ud` factors, from the next step's and the error of its prediction."""
     factor, gain = ud.smooth(factor, *transition.dense(), later)
-    return factor, ud.product(gain, later_error), reported_covariance(factor)
+    covariance = reported_covariance(square_root.from_factor(factor))
+    return factor, ud.product(gain, later_error), covariance
 
 
-def reported_covariance(factor: Array) -> Array:
+def reported_covariance(root: Array) -> Array:
     """The covariance of the tilt (2), the bias (3) and, with aiding, `north` (2)."""
-    aided = len(factor) > sum(states(False).values())
-    where, identity = places(states(aided)), np.eye(len(factor), dtype=factor.dtype)
-    rows = [identity[where[name]] for name in ("tilt", "bias", "north") if name in where]
-    return ud.covariance(factor, jnp.asarray(np.concatenate(rows)))
+    parts = by_name(np.arange(len(root)), aided=len(root) > sum(states(False).values()))
+    reported = [parts[name] for name in ("tilt", "bias", "north") if name in parts]
+    return square_root.covariance(root, np.concatenate(reported))

@@ -15,7 +15,7 @@ from rotjax._compiler.batching import over_batch
 from rotjax._numerics import ud
 from rotjax.filters.kalman import Belief
 from rotjax.geometry.quaternion import Quaternion
-from rotjax.imu import error_state, heading, motion_model, packing, rows, tilt
+from rotjax.imu import error_state, heading, motion_model, packing, rows, square_root, tilt
 from rotjax.imu.field import Shape
 from rotjax.imu.passes import Memory, first_filters
 from rotjax.imu.report import report
@@ -165,9 +165,9 @@ def _memory(old: Carry) -> Memory:
     )
     sums = _carried_over(fresh.strapdown.sums, old.strapdown.sums)
     sums = sums._replace(missed=old.strapdown.sums.lost, force_by_lag=sums.force_by_lag[:2])
-    errors, factor = rows.SensorErrors(mean.lag, mean.bias, mean.scale), _factor(old.tilt)
+    errors, root = rows.SensorErrors(mean.lag, mean.bias, mean.scale), _root(old.tilt)
     level = _tilt(first_tilt, old.tilt)
-    estimate = tilt.summary(level, errors, error_state.reported_covariance(factor), old.tilt.rest)
+    estimate = tilt.summary(level, errors, error_state.reported_covariance(root), old.tilt.rest)
     level = level._replace(vertical_bias_variance=estimate.vertical_bias_variance)
     compass = _carried_over(first_compass, old.heading)._replace(
         belief=old.heading.belief._replace(mean=heading.Mean(*old.heading.belief.mean)),
@@ -177,7 +177,7 @@ def _memory(old: Carry) -> Memory:
         _carried_over(fresh.strapdown, old.strapdown)._replace(sums=sums),
         errors,
         report(estimate, compass),
-        packing.pack((factor, level, compass)),
+        packing.pack((root, level, compass)),
     )
 
 
@@ -199,7 +199,7 @@ def _tilt(fresh: tilt.Tilt, old: Tilt) -> tilt.Tilt:
     )
 
 
-def _factor(old: Tilt) -> Array:
+def _root(old: Tilt) -> Array:
     """The old errors keep their covariance, and the tilt takes on the accelerometer's bias."""
     dtype, sizes = old.age.dtype, error_state.states(False)
     kept = {(name, name): 1 for name in sizes if name in _ERRORS}
@@ -212,5 +212,4 @@ def _factor(old: Tilt) -> Array:
     count, new = len(old.belief.factor), (stds**2).astype(dtype)
     upper, _, variances = ud.axes(old.belief.factor)
     sources = jnp.hstack([ud.product(matrix[:, :count], upper), matrix[:, count:]])
-    nothing = jnp.zeros((len(matrix),) * 2, dtype)
-    return ud.propagate(nothing, nothing, sources, jnp.concatenate([variances, new]))
+    return square_root.from_factor(ud.of_sources(sources, jnp.concatenate([variances, new])))

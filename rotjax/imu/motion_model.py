@@ -93,10 +93,10 @@ class Noise(NamedTuple):
         return cls(*[zeros(dtype)] * (7 if aided else 5))
 
 
-def initial_variances(aided: bool) -> np.ndarray:
+def initial_stds(aided: bool) -> np.ndarray:
     """Of the error state."""
     sizes = error_state.states(aided)
-    return np.concatenate([np.broadcast_to(INITIAL_STD[x], sizes[x]) for x in sizes]) ** 2
+    return np.concatenate([np.broadcast_to(INITIAL_STD[x], sizes[x]) for x in sizes])
 
 
 def forward(cruise: Array) -> Array:

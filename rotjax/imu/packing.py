@@ -5,6 +5,7 @@ nothing until it is read.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -14,7 +15,6 @@ from jax import Array
 
 from rotjax._compiler import host
 from rotjax._compiler.scalar_graph import keep_whole
-from rotjax._numerics import ud
 
 T = TypeVar("T")
 
@@ -43,20 +43,12 @@ def size(tree: Any) -> int:
     return sum(x.size for x in jax.tree.leaves(tree))
 
 
-def stow(factor: Array, tree: Any, triangle: bool = False) -> Array:
-    """A factor, or only its lower `triangle`, and then a tree."""
-
-    def join(factor: Array, rest: Array) -> Array:
-        return jnp.concatenate([ud.pack(factor) if triangle else factor.ravel(), rest])
-
-    return keep_whole(join)(factor, pack(tree))
+def stow(matrix: Array, tree: Any, flatten: Callable[[Array], Array]) -> Array:
+    """A large matrix, which stays whole as it is flattened, and then a tree."""
+    return keep_whole(lambda x, rest: jnp.concatenate([flatten(x), rest]))(matrix, pack(tree))
 
 
-def unstow(vector: Array, like: T, triangle: bool = False) -> tuple[Array, T]:
+def unstow(vector: Array, like: T, restore: Callable[[Array], Array]) -> tuple[Array, T]:
     """The inverse of `stow`."""
     end = len(vector) - size(like)
-
-    def factor(vector: Array) -> Array:
-        return ud.unpack(vector[:end]) if triangle else vector[:end].reshape(math.isqrt(end), -1)
-
-    return keep_whole(factor)(vector), unpack(vector[end:], like)
+    return keep_whole(lambda x: restore(x[:end]))(vector), unpack(vector[end:], like)

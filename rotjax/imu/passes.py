@@ -1,7 +1,9 @@
 """The causal pass over the rows."""
 
+import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -15,6 +17,8 @@ from rotjax.imu.rows import Row, SensorErrors, Strapdown, Sums, integrate
 from rotjax.imu.running import zeros
 from rotjax.imu.tilt import Step, Tilt
 
+_CHUNK = 16384  # rows; each call of so large a program costs as much as several thousand
+
 
 class Memory(NamedTuple):
     """All that passes from row to row."""
@@ -22,17 +26,17 @@ class Memory(NamedTuple):
     strapdown: Strapdown
     errors: SensorErrors
     report: Report
-    filters: Array  # the tilt filter's factor, `Tilt` and `Compass`, which only steps read
+    filters: Array  # the tilt filter's root, `Tilt` and `Compass`, which only steps read
 
     @classmethod
     def start(cls, dtype: np.dtype, magnetic: bool, aided: bool) -> "Memory":
         """Before the first row."""
-        factor = np.diag(motion_model.initial_variances(aided)).astype(dtype)
+        root = np.diag(motion_model.initial_stds(aided)).astype(dtype)
         return cls(
             Strapdown.start(dtype, aided),
             SensorErrors(zeros(dtype), zeros(dtype, 3), zeros(dtype, 3, 3)),
             Report.blank(dtype),
-            packing.pack((factor, *first_filters(dtype, magnetic, aided))),
+            packing.pack((root, *first_filters(dtype, magnetic, aided))),
         )
 
     @property
@@ -56,15 +60,16 @@ def causal(
     memory: Memory, rows: Row, world: Quaternion, batch: tuple[int, ...]
 ) -> tuple[Memory, Output]:
     """The estimate after each row, from the rows up to it. The arguments are as for `sweep`."""
-    return chunks.sweep(Partial(_advance, world), memory, rows, batch)
+    chunk = None if batch else _CHUNK
+    return chunks.sweep(Partial(_advance, world), memory, rows, batch, chunk=chunk)
 
 
 def kalman_step(memory: Memory) -> tuple[Memory, Step, Handover]:
     """Both filters' step on what has been summed."""
     strapdown, dtype = memory.strapdown, memory.filters.dtype
     like = first_filters(dtype, False, memory.aided)
-    factor, (before, compass) = packing.unstow(memory.filters, like)
-    step = tilt.step(before, memory.errors, factor, strapdown.attitude, strapdown.sums)
+    root, (before, compass) = packing.unstow(memory.filters, like, _square)
+    step = tilt.step(before, memory.errors, root, strapdown.attitude, strapdown.sums)
     attitude = step.tilt.attitude
     handover = Handover.of(strapdown.sums, before.started, step.tilt.started)
     handover = handover.turned(attitude @ strapdown.attitude.inv())
@@ -73,9 +78,13 @@ def kalman_step(memory: Memory) -> tuple[Memory, Step, Handover]:
         strapdown._replace(attitude=attitude, sums=Sums.zero(dtype, memory.aided)),
         step.errors,
         report(step.estimate, compass),
-        packing.stow(step.factor, (step.tilt, compass)),
+        packing.stow(step.root, (step.tilt, compass), jnp.ravel),
     )
     return after, step, handover
+
+
+def _square(entries: Array) -> Array:
+    return entries.reshape(math.isqrt(len(entries)), -1)
 
 
 def _advance(world: Quaternion, memory: Memory, row: Row) -> tuple[Memory, Output]:

@@ -1,5 +1,6 @@
 """The work of every row: integrate the gyro, and sum what the next Kalman step needs."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ _SHORT_ROW = 0.005  # s; within such a row all the sensors count as read at its 
 _HOLD_TIME = 0.25  # s for which the last rate stands in for a missing gyro
 _ANGULAR_ACCELERATION = 10.0  # rad/s², of a hand, by which a held rate goes wrong
 
-_SMALLEST_GYRO_RANGE, _SMALLEST_ACCEL_RANGE = 2.1, 18.0  # just under 125°/s and 2 g
+_SMALLEST_GYRO_RANGE, _SMALLEST_ACCEL_RANGE = math.radians(125), 2 * GRAVITY
 _CLIPPED_SHARE = 0.3  # of the limit: one standard deviation of what lies beyond it
 
 

@@ -20,7 +20,7 @@ from rotjax._numerics import small, ud
 from rotjax.filters import kalman
 from rotjax.filters.kalman import Belief, Motion
 from rotjax.geometry.quaternion import Quaternion
-from rotjax.imu import error_state, heading, motion_model, packing, tilt
+from rotjax.imu import error_state, heading, motion_model, packing, square_root, tilt
 from rotjax.imu.heading import Compass, Declination, Handover
 from rotjax.imu.motion_model import Kinematics, Noise
 from rotjax.imu.passes import Memory, filters_of, kalman_step
@@ -172,7 +172,7 @@ def _forward(world: Quaternion, state: tuple[Memory, Array], entry: tuple[Row, A
         turn = step.tilt.attitude @ state[0].strapdown.attitude.inv()
         arrival = _Arrival(step.kinematics, step.noise, step.correction, turn)
         kept = _Filtered(step.estimate, handover, arrival)
-        return memory, packing.stow(step.factor, kept, triangle=True)
+        return memory, packing.stow(step.root, kept, lambda x: ud.pack(square_root.to_factor(x)))
 
     (before, record), (row, real) = state, entry
     strapdown, clipped = integrate(before.strapdown, before.errors, row, world)
@@ -187,7 +187,7 @@ def _forward(world: Quaternion, state: tuple[Memory, Array], entry: tuple[Row, A
 def _backward_tilt(after: tuple[Array, _Arrival], entry: tuple[Array, Array]) -> tuple:
     (later, leaving), (record, has_later) = after, entry
     aided = leaving.kinematics.north is not None
-    factor, step = packing.unstow(record, _Filtered.blank(record.dtype, aided), triangle=True)
+    factor, step = packing.unstow(record, _Filtered.blank(record.dtype, aided), ud.unpack)
 
     def retreat(filtered: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         transition = motion_model.transition(leaving.kinematics, leaving.noise)

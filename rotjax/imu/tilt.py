@@ -27,7 +27,7 @@ _OLD = 100.0  # s; no memory is longer
 
 
 class Tilt(NamedTuple):
-    """The tilt filter between steps, without its factor and the `SensorErrors`."""
+    """The tilt filter between steps, without its root and the `SensorErrors`."""
 
     attitude: Quaternion
     position: Array  # (2,) m, of the sway
@@ -110,14 +110,14 @@ class Step(NamedTuple):
 
     tilt: Tilt
     errors: SensorErrors
-    factor: Array
+    root: Array
     estimate: Estimate
     kinematics: Kinematics
     noise: Noise
     correction: Array  # of the error state
 
 
-def step(tilt: Tilt, errors: SensorErrors, factor: Array, attitude: Quaternion, read: Sums) -> Step:
+def step(tilt: Tilt, errors: SensorErrors, root: Array, attitude: Quaternion, read: Sums) -> Step:
     """One Kalman step, on the rows that were integrated to `attitude` and summed in `read`."""
     # Until there is an attitude to be wrong, no time passes for this filter.
     sums = choose(tilt.started, read, jax.tree.map(jnp.zeros_like, read))
@@ -137,8 +137,8 @@ def step(tilt: Tilt, errors: SensorErrors, factor: Array, attitude: Quaternion, 
     if predicted.aiding and change:  # the velocity before the first fix is unknown
         unknown = jnp.where(change.first, 100 + squared(predicted.aiding.mismatch), 0)
         noise = noise._replace(mismatch=noise.mismatch + unknown)
-    factor, correction, covariance = error_state.update(
-        factor,
+    root, correction, covariance = error_state.update(
+        root,
         motion_model.transition(kinematics, noise),
         _observations(predicted, kinematics, sums, rate, rest),
         aided=change is not None,
@@ -146,7 +146,7 @@ def step(tilt: Tilt, errors: SensorErrors, factor: Array, attitude: Quaternion, 
     after, errors = _corrected(predicted._replace(attitude=attitude), errors, correction)
     after = _aligned(after, force, sums)._replace(started=tilt.started | (read.accel_time > 0))
     estimate = summary(after, errors, covariance, rest)
-    return Step(_informed(after, estimate), errors, factor, estimate, kinematics, noise, correction)
+    return Step(_informed(after, estimate), errors, root, estimate, kinematics, noise, correction)
 
 
 def summary(tilt: Tilt, errors: SensorErrors, covariance: Array, rest: Array) -> Estimate:
