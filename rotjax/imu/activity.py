@@ -7,20 +7,21 @@ import numpy as np
 from jax import Array
 
 from rotjax._numerics import small
-from rotjax.imu.rows import GRAVITY
-from rotjax.imu.running import follow, follow_twice, squared, zeros
+from rotjax.imu.rows import GRAVITY, Sums
+from rotjax.imu.running import follow, follow_twice, ratio, squared, zeros
 
 _MANOEUVRE_TIME = 1.2  # s; a force that lasts longer is travel, and a shorter one is sway
 _FIRST_TRAVEL, _MOST_TRAVEL = 0.8, 4.0  # m/s²
 _TRAVEL_ATTACK, _TRAVEL_RELEASE = 0.5, 60.0  # s; a vehicle stays one between its manoeuvres
 _RELEASE_AT_REST = 1.0  # s
-_SWAY_MEMORY = 3.0  # s
+_SWAY_MEMORY = 2.0  # s
 _MOST_SWAY = 1.0  # m/s; with this cap, a wrong tilt cannot switch off its own correction
 _RATE_MEMORY = 5.0  # s
 _VEHICLE_RATE = 0.15  # rad/s; what turns much faster does not keep its nose to its path
 _TIPPING_MEMORY = 3.0  # s
 _FIRST_TIPPING = 0.1  # rad/s
 
+_LOST_MEMORY = 5.0  # s
 _LASTING_TIME = 2.5  # s
 _MOST_LASTING = 0.2  # of gravity; a lasting force beyond this is more likely a wrong attitude
 _FALLING = 0.7  # of gravity; a lasting loss of more means upside down
@@ -45,6 +46,7 @@ class Activity(NamedTuple):
     rate: Array  # level of the angular rate
     tipping: Array  # level of its horizontal part, at once up and slowly down
     steady_tipping: Array  # (2,) rad/s
+    lost: Array  # rad²: the turning that the gyro has lately missed
 
     @classmethod
     def start(cls, dtype: np.dtype) -> "Activity":
@@ -59,6 +61,7 @@ class Activity(NamedTuple):
             rate=zero,
             tipping=zero + _FIRST_TIPPING**2,
             steady_tipping=zeros(dtype, 2),
+            lost=zero,
         )
 
     def after_forces(
@@ -79,15 +82,15 @@ class Activity(NamedTuple):
             sway=follow(self.sway, jnp.minimum(squared(sway), _MOST_SWAY**2), time, _SWAY_MEMORY),
         )
 
-    def after_turning(
-        self, rate_squared: Array, tipping: Array, time: Array, age: Array
-    ) -> "Activity":
-        """Take a step's mean squared rate, and its mean rate (2,) about the horizontal axes."""
-        now, memory = squared(tipping), jnp.minimum(age, _TIPPING_MEMORY)
+    def after_turning(self, sums: Sums, tipping: Array, age: Array) -> "Activity":
+        """Take a step's sums, and its mean rate (2,) about the horizontal axes."""
+        time, now, rate = sums.time, squared(tipping), ratio(sums.rate_squared, sums.time)
+        memory = jnp.minimum(age, _TIPPING_MEMORY)
         return self._replace(
-            rate=follow(self.rate, rate_squared, time, jnp.minimum(age, _RATE_MEMORY)),
+            rate=follow(self.rate, rate, time, jnp.minimum(age, _RATE_MEMORY)),
             tipping=jnp.maximum(now, follow(self.tipping, now, time, _TIPPING_MEMORY)),
             steady_tipping=follow(self.steady_tipping, tipping, time, memory),
+            lost=follow(self.lost, 0, time, _LOST_MEMORY) + sums.lost_turn,
         )
 
     @property

@@ -13,7 +13,7 @@ from jax import Array
 
 from rotjax._numerics import small, ud
 from rotjax.imu.error_state import Observation
-from rotjax.imu.rows import UNKNOWN_ANGLE, Sums
+from rotjax.imu.rows import Sums
 from rotjax.imu.running import ratio, squared, zeros
 
 _FRESH = 2.0  # s for which a fix says how the platform moves
@@ -30,6 +30,7 @@ class Aiding(NamedTuple):
     north_variance: Array  # the sum of both
     velocity: Array  # (2,) m/s, east and north
     slack: Array  # (2,) m/s: the part of it that may be noise
+    pending: Array  # (2,) m/s: and the rest of its last change
     moving: Array
     age: Array  # s, up to `_FRESH`; `_NEVER` before the first fix
 
@@ -37,7 +38,7 @@ class Aiding(NamedTuple):
     def start(cls, dtype: np.dtype) -> "Aiding":
         """Before the first row."""
         pair, zero = zeros(dtype, 2), zeros(dtype)
-        return cls(pair, pair, zero + 1, pair, pair, zeros(bool), zero + _NEVER)
+        return cls(pair, pair, zero + 1, pair, pair, pair, zeros(bool), zero + _NEVER)
 
     @property
     def fresh(self) -> Array:
@@ -59,20 +60,23 @@ def take_fixes(before: Aiding, sums: Sums) -> tuple[Aiding, Change]:
     present, seen = sums.fixes.weight > 0, before.age < _NEVER
     velocity = jnp.where(present, ratio(sums.fixes.velocity, sums.fixes.weight), before.velocity)
     change = jnp.where(seen, velocity - before.velocity, 0)
-    # Noise in the derivative would pass for evidence that `north` is zero. So the derivative
-    # follows the velocity with three standard deviations of backlash.
-    band = 3 / jnp.sqrt(jnp.where(present, sums.fixes.weight, 1e-12))
+    # A fix's noise, if it were in the derivative too, would pull `north` towards zero. So the
+    # derivative follows the velocity one fix late, and with a backlash as wide as the noise.
+    std = 1 / jnp.sqrt(jnp.where(present, sums.fixes.weight, 1e-12))
     pulled = before.slack + change
-    slack = pulled * jnp.minimum(1, band / jnp.maximum(small.norm(pulled), 1e-6))
+    slack = pulled * jnp.minimum(1, std / jnp.maximum(small.norm(pulled), 1e-6))
     older = jnp.where(seen, jnp.minimum(before.age + sums.time, _FRESH), before.age)
     after = before._replace(
         velocity=velocity,
         slack=slack,
-        moving=jnp.where(present, small.norm(velocity) > jnp.maximum(_MOVING, band), before.moving),
+        pending=jnp.where(present, pulled - slack, before.pending),
+        moving=jnp.where(
+            present, small.norm(velocity) > jnp.maximum(_MOVING, 3 * std), before.moving
+        ),
         age=jnp.where(present, 0, older),
     )
     turned = ud.product(_turning(change), before.north)
-    return after, Change(turned, _turning(pulled - slack), present & ~seen)
+    return after, Change(turned, _turning(jnp.where(present, before.pending, 0)), present & ~seen)
 
 
 def observation(predicted: Aiding, sums: Sums, integrated: Array) -> Observation:
@@ -80,7 +84,8 @@ def observation(predicted: Aiding, sums: Sums, integrated: Array) -> Observation
     assert sums.fixes
     since_fix = sums.force[:2] - ratio(sums.fixes.force, sums.fixes.weight)
     residual = jnp.where(integrated, since_fix, 0) - predicted.mismatch
-    noise = ratio(1, sums.fixes.weight) + 2 * squared(predicted.slack) * predicted.north_variance
+    unlinearised = squared(predicted.slack + predicted.pending) * predicted.north_variance
+    noise = ratio(1, sums.fixes.weight) + 2 * unlinearised
     variance = noise + jnp.maximum(squared(residual) - _OUTLIER**2 * noise, 0)
     return Observation(residual, {"mismatch": 1}, variance, sums.fixes.weight > 0)
 
@@ -93,7 +98,7 @@ def true_yaw(north: Array, covariance: Array) -> tuple[Array, Array]:
     variance = small.dot(across, ud.product(covariance, across))
     # Far from unit length `north` has not settled, whatever its covariance says.
     variance += jnp.maximum(abs(squared(north) - 1) - 0.2, 0) ** 2
-    weight = jnp.where(known & (variance < UNKNOWN_ANGLE / 9), ratio(1, variance), 0)
+    weight = jnp.where(known, ratio(1, variance), 0)
     return -jnp.arctan2(sine, cosine), weight
 
 

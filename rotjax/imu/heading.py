@@ -25,12 +25,12 @@ _YAW_NOISE = 1e-3  # rad/√s
 _YAW_NOISE_BY_RATE = 0.003  # √s; yaw gains least from the tilt filter's calibration of the gyro
 _DRIFT_MEMORY = 60.0  # s
 _DRIFT_SHARE = 0.1  # of the vertical bias, which may really be a slow turn
-_GOOD_BIAS = 0.0015  # rad/s, of a calibrated gyro
+_GOOD_BIAS = 0.002  # rad/s, of a calibrated gyro
 _DELAY_STD = 0.02  # s; magnetometers are slow and filtered
 
 # Relative to the field's strength, so that any unit serves.
 _FIELD_NOISE = 0.002  # √s
-_MISMATCH_GAIN = 2.0  # √s
+_MISMATCH_GAIN = 1.7  # √s
 _STRAY_FIELD = 0.015  # what stays unseen: it only widens the reported variance
 
 _DECLINATION_STD = 0.2  # rad, over the inhabited Earth

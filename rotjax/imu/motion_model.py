@@ -19,37 +19,38 @@ from rotjax.imu.rows import GRAVITY, Sums
 from rotjax.imu.running import follow, ratio, squared, zeros
 
 # The sensor: a consumer MEMS part.
-_GYRO_NOISE = 1.1e-3  # rad/√s; several times a data sheet's, for what is not modelled
+_GYRO_NOISE = 1.2e-3  # rad/√s; several times a data sheet's, for what is not modelled
 _GYRO_NOISE_BY_RATE = 3e-4  # √s
 _BIAS_WALK = 1e-4  # rad/s^1.5
 _ACCEL_NOISE = 0.002  # m/s^1.5
 _AIDED_ACCEL_NOISE = 0.03  # m/s^1.5, with vibration and errors of scale
 _UNMEASURED_ACCELERATION = 1.0, 10.0  # m/s^1.5, of the sway and of the whole velocity
-_REST_NOISE = 1e-3, 1e-3, 3e-4  # rad/√s about the world's axes
+_NORTH_WALK = 0.05  # 1/√s, for as long as `north` is far from unit length
+_REST_NOISE = 1.7e-3, 1.7e-3, 3e-4  # rad/√s about the world's axes
 INITIAL_STD: dict[str, Any] = {
     "mismatch": 1.0,  # m/s
     "north": 0.7,
-    "position": 3.0,  # m
+    "position": 5.0,  # m
     "sway": 3.0,  # m/s
     "tilt": 0.3,  # rad
     "cruise": 10.0,  # m/s
     "bias": 0.04,  # rad/s: 5°/s is about two of these
     "scale": np.where(np.eye(3), 0.003, 0.005).ravel(),
     "lag": 0.3,  # rows
-    "accel_bias": 0.05,  # m/s²
+    "accel_bias": 0.035,  # m/s²
 }
 
 # The platform. A manoeuvre of size a that lasts for t adds about a²·t to a velocity's variance
 # each second; these are the t, in seconds.
 _CRUISE_ALONG, _CRUISE_ACROSS, _WANDER = 2.5, 0.65, 0.08
 _CRUISE_DIRECTION = 2.0  # m/s; a slower cruise has no direction to speed up along
-_POSITION_MEMORY = 10.0  # s
-_LEAD_TIME = 0.6  # s; the sway's position counts below about 0.3 Hz, and its velocity above
+_POSITION_MEMORY = 20.0  # s
+_LEAD_TIME = 0.5  # s; the sway's position counts below about 0.3 Hz, and its velocity above
 _SWAY_FLOOR = 0.003  # m·√s
 _SWAY_BY_SPEED, _SWAY_BY_TRAVEL = 2.2, 0.55  # s^1.5 and s^2.5
 _TIPPING_FLOOR = 0.005  # rad/s
 _TIPPING_TIME, _STEADY_TIPPING_TIME = 0.3, 4.0  # s for which each kind of tipping lasts
-_RELINEARISATION = 0.6  # the share of a tilt correction that may itself be wrong
+_RELINEARISATION = 0.3  # the share of a tilt correction that may itself be wrong
 
 _NOISES = {"sway": 2, "tilt": 2, "cruise": 3, "speed": 1, "bias": 3}
 _TILT_TO_FORCE = GRAVITY * np.array([[0, 1], [-1, 0]])
@@ -127,7 +128,9 @@ def process_noise(
         return noise
     skipped = _UNMEASURED_ACCELERATION[1] ** 2 * (time - step.force_time)
     mismatch = _AIDED_ACCEL_NOISE**2 * time + skipped + sums.lost_speed
-    return noise._replace(mismatch=mismatch, north=turning + activity.implausible_tilt**2 * time)
+    unsettled = _NORTH_WALK**2 * jnp.minimum((squared(step.north) - 1) ** 2, 1)
+    north = turning + (activity.implausible_tilt**2 + unsettled) * time
+    return noise._replace(mismatch=mismatch, north=north)
 
 
 def transition(step: Kinematics, noise: Noise) -> Transition:

@@ -12,16 +12,16 @@ from rotjax.imu import heading
 from rotjax.imu.heading import Compass
 from rotjax.imu.rest import SLOW_TURN
 from rotjax.imu.rows import UNKNOWN_ANGLE
-from rotjax.imu.running import level, zeros
+from rotjax.imu.running import level, squared, zeros
 from rotjax.imu.tilt import Estimate
 
-# The motion model is loose, so that it can follow a platform that sets off. For one that stays,
-# it overstates the tilt's variance, of which this share is reported: causal, and smoothed.
-_SHARE_IF_STAYING = 0.15, 0.6
-_TRAVELLING = 1.0  # m/s²; in manoeuvres of this size, half of the rest is reported too
+# The model is loose, so that it can follow a platform that sets off, a large bias or a lost turn.
+# Without a sign of any of these it overstates the tilt's variance, and only a share is reported.
+_LEAST_SHARE = 0.05, 0.85  # causal, and smoothed
+_TRAVEL, _LARGE_BIAS, _LOST_TURN = 1.0, 0.025, 0.02  # m/s², rad/s and rad: each restores half
 
 # Errors that no filter can see. They widen the reported covariance and never feed back.
-_UNSEEN_TILT = 0.0045  # rad
+_UNSEEN_TILT, _UNSEEN_AIDED_TILT = 0.0045, 0.0015  # rad
 _UNSEEN_TILT_BY_TRAVEL = 0.004, 0.008  # rad for each m/s² of manoeuvre: of a limb, and a vehicle
 _UNSEEN_LATENCY = 0.002  # s
 
@@ -106,11 +106,15 @@ def body_covariance(attitude: Quaternion, of_row: Array, packed: Array) -> Array
 
 def _tilt_uncertainty(estimate: Estimate, smoothed: bool) -> tuple[Array, Array]:
     """The factor on the filter's standard deviation of the tilt, and the variance to add."""
-    staying, travel = _SHARE_IF_STAYING[smoothed], estimate.travel
-    share = staying + (1 - staying) * travel / (travel + _TRAVELLING**2)
+    signs = estimate.travel / _TRAVEL**2 + squared(estimate.bias) / _LARGE_BIAS**2
+    share = 1 - (1 - _LEAST_SHARE[smoothed]) / (1 + signs + estimate.lost / _LOST_TURN**2)
     limb, vehicle = (x**2 for x in _UNSEEN_TILT_BY_TRAVEL)
-    unseen = _UNSEEN_TILT**2 + (limb + (vehicle - limb) * estimate.calm) * travel
-    return jnp.sqrt(share), jnp.where(estimate.started, unseen, UNKNOWN_ANGLE)
+    unseen = _UNSEEN_TILT**2 + (limb + (vehicle - limb) * estimate.calm) * estimate.travel
+    unseen = jnp.where(estimate.aided, _UNSEEN_AIDED_TILT**2, unseen)
+    return (
+        jnp.where(estimate.aided, 1, jnp.sqrt(share)),
+        jnp.where(estimate.started, unseen, UNKNOWN_ANGLE),
+    )
 
 
 def _turned(covariance: Array, rotation: Quaternion) -> Array:

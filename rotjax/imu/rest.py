@@ -13,8 +13,8 @@ from rotjax.imu.running import choose, follow, ratio, squared, zeros
 
 _SMOOTHING = 0.5  # s
 _QUIET_TIME = 2.0  # s
-_GYRO_JITTER = math.radians(0.5)  # rad/s, in a step's mean; a smooth road gives more
-_ACCEL_JITTER = 0.12  # m/s², likewise
+_GYRO_JITTER = math.radians(0.7)  # rad/s, in a step's mean; a smooth road gives more
+_ACCEL_JITTER = 0.15  # m/s², likewise
 _ACCEL_CREEP = 0.01  # m/s², by which the smoothed force may move beyond its own noise
 _LARGEST_BIAS = math.radians(9)  # rad/s: 5°/s on every axis
 _SMALL_BIAS = math.radians(1)  # rad/s

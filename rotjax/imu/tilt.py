@@ -74,6 +74,8 @@ class Estimate(NamedTuple):
     started: Array
     travel: Array
     calm: Array
+    lost: Array
+    aided: Array  # by fresh fixes
     rest: Array
     accelerating: Array
 
@@ -82,7 +84,9 @@ class Estimate(NamedTuple):
         """Of the right shapes."""
         north, covariance = zeros(dtype, 2) if aided else None, zeros(dtype, 28 if aided else 15)
         zero, no = zeros(dtype), zeros(bool)
-        return cls(level(dtype), zeros(dtype, 3), north, covariance, no, zero, zero, no, no)
+        return cls(
+            level(dtype), zeros(dtype, 3), north, covariance, no, zero, zero, zero, no, no, no
+        )
 
     @property
     def up(self) -> Array:
@@ -160,6 +164,8 @@ def summary(tilt: Tilt, errors: SensorErrors, covariance: Array, rest: Array) ->
         started=tilt.started,
         travel=activity.travel,
         calm=activity.calm,
+        lost=activity.lost,
+        aided=tilt.aiding.fresh if tilt.aiding else jnp.array(False),
         rest=rest & ~activity.pushed,
         accelerating=activity.pushed | (rest & activity.loaded),
     )
@@ -243,12 +249,11 @@ def _predicted(
         tilt = tilt._replace(aiding=tilt.aiding._replace(mismatch=mismatch))
     forces = Forces(whole, *(whole - jnp.pad(ratio(x, time), (0, 1)) for x in (steered, explained)))
     activity = tilt.activity.after_forces(forces, tilt.sway + gained, time, age, rest)
-    rate_squared = ratio(sums.rate_squared, step.time)
     return tilt._replace(
         position=motion_model.moved_position(tilt.position, tilt.sway, gained, step.time),
         sway=tilt.sway + gained,
         age=age,
-        activity=activity.after_turning(rate_squared, rate[:2], step.time, tilt.age),
+        activity=activity.after_turning(sums, rate[:2], tilt.age),
     )
 
 
@@ -256,7 +261,9 @@ def _observations(
     tilt: Tilt, step: Kinematics, sums: Sums, rate: Array, rest: Array
 ) -> dict[str, Observation]:
     activity, time = tilt.activity, step.force_time
-    sway = motion_model.sway_comes_back(tilt.position, tilt.sway, activity, time, rest)
+    # Fixes show the velocity, so no guess at it is needed.
+    guessed = jnp.where(tilt.aiding.fresh & ~rest, 0, time) if tilt.aiding else time
+    sway = motion_model.sway_comes_back(tilt.position, tilt.sway, activity, guessed, rest)
     turn = motion_model.turns_about_vertical(
         rate, step, activity, tilt.vertical_bias_variance, rest
     )
