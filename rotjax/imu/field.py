@@ -73,12 +73,13 @@ class HardIron(NamedTuple):
 
     means: Array  # (2, 3): the recent field in the world and in the body
     evidence: Array  # from −1 for a field that holds still in the world, to 1 in the body
+    dominates: Array  # the readings are plainly uncalibrated
     verified: Array  # the readings have once behaved as calibrated ones
 
     @classmethod
     def start(cls, dtype: np.dtype) -> "HardIron":
         """Before the first reading."""
-        return cls(zeros(dtype, 2, 3), zeros(dtype), zeros(bool))
+        return cls(zeros(dtype, 2, 3), zeros(dtype), zeros(bool), zeros(bool))
 
     def after(self, fields: Array, span: Array, turn_variance: Array) -> "HardIron":
         """Take `fields` as in `means`. The world may have slipped by an angle of this variance."""
@@ -88,12 +89,8 @@ class HardIron(NamedTuple):
         verdict = ratio(in_world - in_body, in_world + in_body)
         evidence = follow(self.evidence, verdict, count, _EVIDENCE_MEMORY)
         means = follow(self.means, fields, span, _TURN_MEMORY)
-        return HardIron(means, evidence, self.verified | (evidence < -2 * _VERDICT))
-
-    @property
-    def dominates(self) -> Array:
-        """Whether the readings are plainly uncalibrated."""
-        return self.evidence > _VERDICT
+        dominates = evidence > jnp.where(self.dominates, -_VERDICT, _VERDICT)
+        return HardIron(means, evidence, dominates, self.verified | (evidence < -2 * _VERDICT))
 
 
 def _departure(shape: Array, reference: Array) -> Array:

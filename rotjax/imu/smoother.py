@@ -143,8 +143,9 @@ def _first_compass(start: Memory, end: Memory) -> Compass:
     if host.drives((), end):
         end = host.fetch(end)
     first, iron = filters_of(start)[1], filters_of(end)[1].iron
-    evidence = iron.evidence * (iron.dominates & ~iron.verified).astype(iron.evidence.dtype)
-    return first._replace(iron=first.iron._replace(evidence=evidence))
+    raw = iron.dominates & ~iron.verified
+    evidence = iron.evidence * raw.astype(iron.evidence.dtype)
+    return first._replace(iron=first.iron._replace(evidence=evidence, dominates=raw))
 
 
 def _smooth_heading(
@@ -222,11 +223,10 @@ def _smoothed_arrival(arrival: _Arrival, found: Array, turn: Quaternion) -> _Arr
 
 
 def _yaw_fix(arrival: _Arrival) -> Array:
-    """The turn about the vertical that the gyro's errors, as now known, took from a step."""
+    """The turn about the vertical that the gyro's bias, as now known, took from a step."""
     step = arrival.kinematics
     error = error_state.by_name(arrival.error, step.north is not None)
-    rate_error = ud.product(error["scale"].reshape(3, 3), step.mean_rate) - error["bias"]
-    return small.dot(step.axes[2], rate_error)
+    return -small.dot(step.axes[2], error["bias"])
 
 
 def _forward_heading(compass: Compass, step: tuple[Handover, Estimate]) -> tuple:
