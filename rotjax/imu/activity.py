@@ -21,9 +21,12 @@ _VEHICLE_RATE = 0.15  # rad/s; what turns much faster does not keep its nose to 
 _TIPPING_MEMORY = 3.0  # s
 _FIRST_TIPPING = 0.1  # rad/s
 
+_LEVER = 0.14  # m; a hand that tips at a rate ω changes the load by more than this times ω²
+_LEAST_MOVING = 0.003
 _LOST_MEMORY = 5.0  # s
 _LASTING_TIME = 2.5  # s
 _MOST_LASTING = 0.2  # of gravity; a lasting force beyond this is more likely a wrong attitude
+_MOST_AT_REST = 0.01  # likewise
 _FALLING = 0.7  # of gravity; a lasting loss of more means upside down
 
 
@@ -41,11 +44,14 @@ class Activity(NamedTuple):
     force: Array  # (3,) m/s², over the last second
     manoeuvre: Array  # (2, 2): two stages of the horizontal unsteered force
     lasting: Array  # (2, 3): and of the unexplained force
-    travel: Array  # level of `manoeuvre`
-    sway: Array  # level of the velocity that comes back
+    manoeuvring: Array  # level of `manoeuvre`
+    swaying: Array  # level of the velocity that comes back
     rate: Array  # level of the angular rate
     tipping: Array  # level of its horizontal part, at once up and slowly down
     steady_tipping: Array  # (2,) rad/s
+    mean_tipping: Array  # the same level, as slow up as down
+    load: Array  # m/s²: the force's mean strength
+    load_variance: Array
     lost: Array  # rad²: the turning that the gyro has lately missed
 
     @classmethod
@@ -56,11 +62,14 @@ class Activity(NamedTuple):
             force=zeros(dtype, 3),
             manoeuvre=zeros(dtype, 2, 2),
             lasting=zeros(dtype, 2, 3),
-            travel=zero + _FIRST_TRAVEL**2,
-            sway=zero + _MOST_SWAY**2,
+            manoeuvring=zero + _FIRST_TRAVEL**2,
+            swaying=zero + _MOST_SWAY**2,
             rate=zero,
             tipping=zero + _FIRST_TIPPING**2,
             steady_tipping=zeros(dtype, 2),
+            mean_tipping=zero,
+            load=zero + GRAVITY,
+            load_variance=zero,
             lost=zero,
         )
 
@@ -71,39 +80,63 @@ class Activity(NamedTuple):
         manoeuvre = follow_twice(self.manoeuvre, forces.unsteered[:2], time, _MANOEUVRE_TIME)
         now = jnp.minimum(squared(manoeuvre[1]), _MOST_TRAVEL**2)
         release = jnp.minimum(1.5 * age, _TRAVEL_RELEASE)  # so that the first guess soon fades
-        moving = follow(
-            self.travel, now, time, jnp.where(now > self.travel, _TRAVEL_ATTACK, release)
-        )
+        memory = jnp.where(now > self.manoeuvring, _TRAVEL_ATTACK, release)
+        target, memory = jnp.where(rest, 0, now), jnp.where(rest, _RELEASE_AT_REST, memory)
+        speed_squared = jnp.minimum(squared(sway), _MOST_SWAY**2)
         return self._replace(
             force=follow(self.force, forces.whole, time, 1.0),
             manoeuvre=manoeuvre,
             lasting=follow_twice(self.lasting, forces.unexplained, time, _LASTING_TIME),
-            travel=jnp.where(rest, follow(self.travel, 0, time, _RELEASE_AT_REST), moving),
-            sway=follow(self.sway, jnp.minimum(squared(sway), _MOST_SWAY**2), time, _SWAY_MEMORY),
+            manoeuvring=follow(self.manoeuvring, target, time, memory),
+            swaying=follow(self.swaying, speed_squared, time, _SWAY_MEMORY),
         )
 
-    def after_turning(self, sums: Sums, tipping: Array, age: Array) -> "Activity":
-        """Take a step's sums, and its mean rate (2,) about the horizontal axes."""
-        time, now, rate = sums.time, squared(tipping), ratio(sums.rate_squared, sums.time)
-        memory = jnp.minimum(age, _TIPPING_MEMORY)
+    def after_turning(self, sums: Sums, tipping: Array, load: Array, age: Array) -> "Activity":
+        """Take a step's sums, its mean rate (2,) about the horizontal, and its force's strength."""
+        time, now, memory = sums.time, squared(tipping), jnp.minimum(age, _RATE_MEMORY)
+        mean_load = follow(self.load, load, time, memory)
         return self._replace(
-            rate=follow(self.rate, rate, time, jnp.minimum(age, _RATE_MEMORY)),
+            rate=follow(self.rate, ratio(sums.rate_squared, time), time, memory),
             tipping=jnp.maximum(now, follow(self.tipping, now, time, _TIPPING_MEMORY)),
-            steady_tipping=follow(self.steady_tipping, tipping, time, memory),
+            steady_tipping=follow(
+                self.steady_tipping, tipping, time, jnp.minimum(age, _TIPPING_MEMORY)
+            ),
+            mean_tipping=follow(self.mean_tipping, now, time, memory),
+            load=mean_load,
+            load_variance=follow(self.load_variance, (load - mean_load) ** 2, time, memory),
             lost=follow(self.lost, 0, time, _LOST_MEMORY) + sums.lost_turn,
         )
+
+    @property
+    def travel(self) -> Array:
+        """The level of the manoeuvres, in m²/s⁴."""
+        return self._moving * self.manoeuvring
+
+    @property
+    def sway(self) -> Array:
+        """The level of the sway, in m²/s²."""
+        return self._moving * self.swaying
+
+    @property
+    def _moving(self) -> Array:
+        """Near 0 for a sensor that tips under a steady load, and so turns on the spot.
+
+        A wrong tilt looks like motion too, but it leaves the load alone.
+        """
+        on_the_spot = (_LEVER * self.mean_tipping) ** 2
+        return 1 - (1 - _LEAST_MOVING) * ratio(on_the_spot, on_the_spot + self.load_variance + 1e-8)
 
     @property
     def calm(self) -> Array:
         """From 1 for a platform that turns as slowly as a vehicle, to 0 for a limb."""
         return 1 / (1 + self.rate / _VEHICLE_RATE**2)
 
-    @property
-    def implausible_tilt(self) -> Array:
+    def implausible_tilt(self, rest: Array) -> Array:
         """By how many radians the lasting force exceeds what any platform sustains."""
         force = self.lasting[1] / GRAVITY
         sideways, downwards = small.norm(force[:2]) - _MOST_LASTING, -force[2] - _FALLING
-        return jnp.maximum(sideways, 0) + jnp.maximum(downwards, 0)
+        at_rest = jnp.where(rest, small.norm(self.manoeuvre[1]) / GRAVITY - _MOST_AT_REST, 0)
+        return small.total(jnp.maximum(excess, 0) for excess in (sideways, downwards, at_rest))
 
     @property
     def pushed(self) -> Array:

@@ -189,13 +189,15 @@ def _carried_over(new: Any, old: Any) -> Any:
 def _tilt(fresh: tilt.Tilt, old: Tilt) -> tilt.Tilt:
     mean = old.belief.mean
     stillness = _carried_over(fresh.stillness, old.stillness)
-    travel = jnp.where(old.rest, 0, fresh.activity.travel * old.sway)
+    travel = jnp.where(old.rest, 0, fresh.activity.manoeuvring * old.sway)
     return _carried_over(fresh, old)._replace(
         attitude=mean.attitude,
         position=mean.position,
         sway=mean.velocity,
         stillness=stillness._replace(strength=jnp.linalg.norm(old.stillness.accel)),
-        activity=fresh.activity._replace(force=old.surplus[0], sway=old.sway, travel=travel),
+        activity=fresh.activity._replace(
+            force=old.surplus[0], swaying=old.sway, manoeuvring=travel
+        ),
     )
 
 

@@ -49,6 +49,7 @@ _LEAD_TIME = 0.5  # s; the sway's position counts below about 0.3 Hz, and its ve
 _SWAY_FLOOR = 0.003  # m·√s
 _SWAY_BY_SPEED, _SWAY_BY_TRAVEL = 2.2, 0.55  # s^1.5 and s^2.5
 _TIPPING_FLOOR = 0.005  # rad/s
+_DELIBERATE_TIPPING = 0.15  # rad/s; faster than any bump, and so it lasts longer
 _TIPPING_TIME, _STEADY_TIPPING_TIME = 0.3, 4.0  # s for which each kind of tipping lasts
 _RELINEARISATION = 0.3  # the share of a tilt correction that may itself be wrong
 
@@ -75,6 +76,14 @@ class Kinematics(NamedTuple):
         """Of the right shapes."""
         shapes = [(), (), (2,), (3, 3), (3,), (2, 3), (2, 3), (3,)] + [(2,), (2, 2)] * aided
         return cls(*(zeros(dtype, *shape) for shape in shapes))
+
+
+class Doubt(NamedTuple):
+    """Signs that the estimate is worse than its covariance says."""
+
+    tilt: Array  # rad
+    last_fix: Array  # rad²: the last correction of the tilt
+    bias: Array  # (rad/s)²
 
 
 class Noise(NamedTuple):
@@ -110,26 +119,24 @@ def moved_position(position: Array, sway: Array, gained: Array, time: Array) -> 
     return follow(position, 0, time, _POSITION_MEMORY) + time * (sway + gained / 2)
 
 
-def process_noise(
-    sums: Sums, activity: Activity, last_fix: Array, reopened: Array, step: Kinematics
-) -> Noise:
-    """`last_fix` is the last correction of the tilt, squared, and `reopened` a bias's variance."""
+def process_noise(sums: Sums, activity: Activity, doubt: Doubt, step: Kinematics) -> Noise:
+    """Of a step."""
     time, travel = sums.time, activity.travel
     turning = _GYRO_NOISE**2 * time + _GYRO_NOISE_BY_RATE**2 * sums.rate_squared + sums.lost_turn
     unread = jnp.where(sums.accel_time > 0, 0, _UNMEASURED_ACCELERATION[0] ** 2 * time)
     noise = Noise(
         sway=(_ACCEL_NOISE**2 + _WANDER * travel) * time + unread + sums.lost_speed,
-        tilt=turning + activity.implausible_tilt**2 * time + _RELINEARISATION**2 * last_fix,
+        tilt=turning + doubt.tilt**2 * time + _RELINEARISATION**2 * doubt.last_fix,
         cruise=_CRUISE_ACROSS * travel * activity.calm * time,
         speed=_CRUISE_ALONG * travel * activity.calm * time,
-        bias=_BIAS_WALK**2 * time + reopened,
+        bias=_BIAS_WALK**2 * time + doubt.bias,
     )
     if step.north is None:
         return noise
     skipped = _UNMEASURED_ACCELERATION[1] ** 2 * (time - step.force_time)
     mismatch = _AIDED_ACCEL_NOISE**2 * time + skipped + sums.lost_speed
     unsettled = _NORTH_WALK**2 * jnp.minimum((squared(step.north) - 1) ** 2, 1)
-    north = turning + (activity.implausible_tilt**2 + unsettled) * time
+    north = turning + (doubt.tilt**2 + unsettled) * time
     return noise._replace(mismatch=mismatch, north=north)
 
 
@@ -193,7 +200,8 @@ def turns_about_vertical(
     tilt. `bias_variance` is the vertical bias's, which must not pass for a turn.
     """
     time = step.force_time
-    tipping = _TIPPING_TIME * (activity.tipping + _TIPPING_FLOOR**2)
+    level = activity.tipping * (1 + activity.tipping / _DELIBERATE_TIPPING**2)
+    tipping = _TIPPING_TIME * (level + _TIPPING_FLOOR**2)
     tipping += _STEADY_TIPPING_TIME * squared(activity.steady_tipping)
     density = jnp.where(rest, np.square(_REST_NOISE).astype(time.dtype), tipping)
     turn = rate[2] * ratio(rate[2] ** 2, rate[2] ** 2 + 4 * bias_variance)

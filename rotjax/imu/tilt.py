@@ -17,7 +17,7 @@ from rotjax.imu import aiding, error_state, motion_model
 from rotjax.imu.activity import Activity, Forces
 from rotjax.imu.aiding import Aiding, Change
 from rotjax.imu.error_state import Observation
-from rotjax.imu.motion_model import Kinematics, Noise
+from rotjax.imu.motion_model import Doubt, Kinematics, Noise
 from rotjax.imu.rest import Stillness
 from rotjax.imu.rows import GRAVITY, LONGEST_ROW, STEP, SensorErrors, Sums
 from rotjax.imu.running import choose, level, ratio, squared, zeros
@@ -135,9 +135,8 @@ def step(tilt: Tilt, errors: SensorErrors, root: Array, attitude: Quaternion, re
         north = predicted.aiding.north
         kinematics = kinematics._replace(north=north, mismatch_by_north=-change.by_north)
 
-    noise = motion_model.process_noise(
-        sums, predicted.activity, tilt.last_fix, reopened, kinematics
-    )
+    doubt = Doubt(predicted.activity.implausible_tilt(rest), tilt.last_fix, reopened)
+    noise = motion_model.process_noise(sums, predicted.activity, doubt, kinematics)
     if predicted.aiding and change:  # the velocity before the first fix is unknown
         unknown = jnp.where(change.first, 100 + squared(predicted.aiding.mismatch), 0)
         noise = noise._replace(mismatch=noise.mismatch + unknown)
@@ -253,7 +252,7 @@ def _predicted(
         position=motion_model.moved_position(tilt.position, tilt.sway, gained, step.time),
         sway=tilt.sway + gained,
         age=age,
-        activity=activity.after_turning(sums, rate[:2], tilt.age),
+        activity=activity.after_turning(sums, rate[:2], small.norm(force), tilt.age),
     )
 
 
