@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from rotjax._numerics import small
-from rotjax.imu.rows import GRAVITY, Sums
+from rotjax.imu.rows import GRAVITY, LONGEST_ROW, Sums
 from rotjax.imu.running import follow, follow_twice, ratio, squared, zeros
 
 _MANOEUVRE_TIME = 1.2  # s; a force that lasts longer is travel, and a shorter one is sway
@@ -94,6 +94,7 @@ class Activity(NamedTuple):
     def after_turning(self, sums: Sums, tipping: Array, load: Array, age: Array) -> "Activity":
         """Take a step's sums, its mean rate (2,) about the horizontal, and its force's strength."""
         time, now, memory = sums.time, squared(tipping), jnp.minimum(age, _RATE_MEMORY)
+        load = jnp.where((sums.accel_time > 0) & (time < LONGEST_ROW), load, self.load)
         mean_load = follow(self.load, load, time, memory)
         return self._replace(
             rate=follow(self.rate, ratio(sums.rate_squared, time), time, memory),

@@ -19,7 +19,7 @@ from rotjax.imu import aiding
 from rotjax.imu.field import HardIron, Shape
 from rotjax.imu.rows import UNKNOWN_ANGLE, Sums
 from rotjax.imu.running import choose, follow, ratio, squared, zeros
-from rotjax.imu.tilt import Estimate
+from rotjax.imu.tilt import Estimate, Tilt
 
 _YAW_NOISE = 1e-3  # rad/√s
 _YAW_NOISE_BY_RATE = 0.003  # √s; yaw gains least from the tilt filter's calibration of the gyro
@@ -44,20 +44,22 @@ class Handover(NamedTuple):
     time: Array
     yaw_noise: Array  # rad²
     yaw_fix: Array  # rad, for a bias that the smoother has found wrong
+    tilt_fix: Array  # rad², of the tilt filter's correction
     field: Array  # zero without a reading
     field_by_delay: Array
     body_field: Array
 
     @classmethod
-    def of(cls, sums: Sums, started: Array, has_attitude: Array) -> "Handover":
-        """From a step's sums, and whether the tilt filter had started before and after it."""
-        count = jnp.where(has_attitude, sums.field_count, 0)
+    def of(cls, sums: Sums, before: Tilt, after: Tilt) -> "Handover":
+        """From a step's sums, and the tilt filter on either side of it."""
+        started, count = before.started, jnp.where(after.started, sums.field_count, 0)
         field = ratio(sums.field, count)
         noise = _YAW_NOISE**2 * sums.time + _YAW_NOISE_BY_RATE**2 * sums.rate_squared
         return cls(
             time=jnp.where(started, sums.time, 0),
             yaw_noise=jnp.where(started, noise + sums.lost_turn, 0),
             yaw_fix=jnp.zeros_like(noise),
+            tilt_fix=after.last_fix,
             field=field,
             field_by_delay=ratio(sums.field_by_delay, count),
             body_field=ratio(ud.product(field, sums.axes), sums.time),
@@ -66,7 +68,7 @@ class Handover(NamedTuple):
     @classmethod
     def blank(cls, dtype: np.dtype) -> "Handover":
         """Of the right shapes."""
-        return cls(*[zeros(dtype)] * 3, *[zeros(dtype, 3)] * 3)
+        return cls(*[zeros(dtype)] * 4, *[zeros(dtype, 3)] * 3)
 
     def turned(self, fix: Quaternion) -> "Handover":
         """With the field corrected by a turn of the world."""
@@ -153,6 +155,8 @@ def step(compass: Compass, handover: Handover, estimate: Estimate) -> tuple[Comp
     # All that an uncalibrated magnetometer has said is void.
     void = iron.dominates & ~iron.verified & compass.started
     doubt = jnp.where(usable & new_field, 1, 0 * span) + jnp.where(void, UNKNOWN_ANGLE, 0 * span)
+    # Earlier readings were levelled with the tilt that has now been corrected.
+    doubt += jnp.where(usable, handover.tilt_fix * field[2] ** 2 / squared(field[:2]), 0)
     motion = _motion(compass.belief.mean, handover, estimate, doubt)
 
     residual = wrap_angle(jnp.arctan2(field[0], field[1]) - motion.mean.yaw)

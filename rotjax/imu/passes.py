@@ -71,7 +71,7 @@ def kalman_step(memory: Memory) -> tuple[Memory, Step, Handover]:
     root, (before, compass) = packing.unstow(memory.filters, like, _square)
     step = tilt.step(before, memory.errors, root, strapdown.attitude, strapdown.sums)
     attitude = step.tilt.attitude
-    handover = Handover.of(strapdown.sums, before.started, step.tilt.started)
+    handover = Handover.of(strapdown.sums, before, step.tilt)
     handover = handover.turned(attitude @ strapdown.attitude.inv())
     compass, _ = heading.step(compass, handover, step.estimate)
     after = Memory(

@@ -210,7 +210,8 @@ def _backward_tilt(after: tuple[Array, _Arrival], entry: tuple[Array, Array]) ->
         arriving=jnp.where(has_later, leaving.turn.log(), 0),
         duration=jnp.where(has_later, leaving.kinematics.time, 0),
     )
-    handover = step.handover.turned(turn)._replace(yaw_fix=_yaw_fix(arrival))
+    fixes = {"yaw_fix": _yaw_fix(arrival), "tilt_fix": jnp.zeros_like(blend.duration)}
+    handover = step.handover.turned(turn)._replace(**fixes)
     return (factor, arrival), _Smoothed(estimate, handover, blend)
 
 
