@@ -21,7 +21,7 @@ _VEHICLE_RATE = 0.15  # rad/s; what turns much faster does not keep its nose to 
 _TIPPING_MEMORY = 3.0  # s
 _FIRST_TIPPING = 0.1  # rad/s
 
-_LEVER = 0.14  # m; a hand that tips at a rate ω changes the load by more than this times ω²
+_LEVER = 0.12  # m; a hand that tips at a rate ω changes the load by more than this times ω²
 _LEAST_MOVING = 0.003
 _LOST_MEMORY = 5.0  # s
 _LASTING_TIME = 2.5  # s

@@ -13,9 +13,13 @@ from jax import Array
 
 from rotjax._numerics import small, ud
 from rotjax.imu.error_state import Observation
+from rotjax.imu.motion_model import Doubt, Kinematics, Noise, turning_noise
 from rotjax.imu.rows import Sums
 from rotjax.imu.running import ratio, squared, zeros
 
+_ACCEL_NOISE = 0.03  # m/s^1.5, with vibration and errors of scale
+_UNKNOWN_SPEED = 10.0  # m/s, at first and after each second in which no force was integrated
+_NORTH_WALK = 0.05  # 1/√s, for as long as `north` is far from unit length
 _FRESH = 2.0  # s for which a fix says how the platform moves
 _NEVER = 10 * _FRESH
 _MOVING = 0.5  # m/s
@@ -77,6 +81,20 @@ def take_fixes(before: Aiding, sums: Sums) -> tuple[Aiding, Change]:
     )
     turned = ud.product(_turning(change), before.north)
     return after, Change(turned, _turning(jnp.where(present, before.pending, 0)), present & ~seen)
+
+
+def extend(
+    step: Kinematics, noise: Noise, predicted: Aiding, change: Change, sums: Sums, doubt: Doubt
+) -> tuple[Kinematics, Noise]:
+    """A step's motion and noise, with those of `mismatch` and `north`."""
+    skipped = _UNKNOWN_SPEED**2 * (step.time - step.force_time) + sums.lost_speed
+    before_first = jnp.where(change.first, _UNKNOWN_SPEED**2 + squared(predicted.mismatch), 0)
+    unsettled = _NORTH_WALK**2 * jnp.minimum((squared(predicted.north) - 1) ** 2, 1)
+    noise = noise._replace(
+        mismatch=_ACCEL_NOISE**2 * step.time + skipped + before_first,
+        north=turning_noise(sums, doubt) + unsettled * step.time,
+    )
+    return step._replace(north=predicted.north, mismatch_by_north=-change.by_north), noise
 
 
 def observation(predicted: Aiding, sums: Sums, integrated: Array) -> Observation:

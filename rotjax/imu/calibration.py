@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from rotjax._compiler.batching import over_batch, pad_leading
 from rotjax._numerics import small
 from rotjax._numerics.checks import Values, as_float, common_batch, float_dtype, require
-from rotjax._numerics.linear import product
+from rotjax._numerics.linear import factorize, product
 from rotjax._numerics.record import Record
 
 _SPHERE_STEPS, _ELLIPSOID_STEPS = 8, 24
@@ -92,10 +92,11 @@ def calibrate_magnetometer(mag: Values, strength: Values | None = None) -> Magne
 def _calibrate(mag: Array, strength: Array, scaled: bool) -> MagnetometerCalibration:
     shape = common_batch(mag=mag.shape[:-1], strength=strength.shape)
     mag, strength = jnp.broadcast_to(mag, (*shape, 3)), jnp.broadcast_to(strength, shape)
-    return over_batch(functools.partial(_fit, scaled=scaled), shape[:-1], mag, strength)
+    return over_batch(functools.partial(fit_stream, scaled=scaled), shape[:-1], mag, strength)
 
 
-def _fit(mag: Array, strength: Array, scaled: bool) -> MagnetometerCalibration:
+def fit_stream(mag: Array, strength: Array, scaled: bool = False) -> MagnetometerCalibration:
+    """The fit to checked readings (T, 3) and strengths (T,), in whose unit it is if `scaled`."""
     used = _present(mag) & ~jnp.isnan(strength)
     # The fit works in numbers near 1, whatever the unit and however large the offset.
     middle = jax.vmap(_median, (1, None))(mag, used)
@@ -174,9 +175,11 @@ def _settled(field: Array, strength: Array, weights: Array, spread: Array) -> Ar
     direction = field / jnp.maximum(small.norm(field), 1e-6)[:, None]
     outer = (field[:, :, None] * direction[:, None]).reshape(-1, 9)
     by_shape = product(outer, _SHAPES.reshape(-1, 9).T.astype(field.dtype))
-    weakest = jnp.linalg.eigvalsh(_gram(jnp.column_stack([direction, strength, by_shape]), weights))
+    gram = _gram(jnp.column_stack([direction, strength, by_shape]), weights)
+    # The inverse of this whitener's norm is close to the least eigenvalue.
+    whitener = factorize(gram + 1e-7 * jnp.eye(9, dtype=gram.dtype), gram[0], 0.0).whitener
     rows = weights.sum()
-    information = weakest[0] * jnp.minimum(rows, _INDEPENDENT_ROWS)
+    information = jnp.minimum(rows, _INDEPENDENT_ROWS) / jnp.linalg.norm(whitener)
     tight = jnp.maximum(spread, _SMALLEST_SPREAD) ** 2 < _SETTLED**2 * information
     return tight & (spread < _LARGEST_SPREAD) & (rows >= _FEWEST_ROWS)
 
@@ -185,7 +188,8 @@ def _regress(terms: Array, target: Array, weights: Array) -> Array:
     """Weighted least squares. What the rows leave free stays zero."""
     gram = _gram(jnp.column_stack([terms, target]), weights)
     ridge = 1e-6 * (1 + jnp.trace(gram[:-1, :-1])) * jnp.eye(len(gram) - 1, dtype=gram.dtype)
-    return jnp.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
+    factors = factorize(gram[:-1, :-1] + ridge, gram[:-1, -1], 0.0)
+    return product(factors.whitener, factors.projection)
 
 
 def _gram(terms: Array, weights: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 from rotjax.imu.running import zeros
 
 NEAR = 0.985  # of the limit; a calibration moves each axis's limit by about this much
-_FLAT = 1e-4  # of the reading: three counts of a 16-bit converter
+_FLAT = 2e-5  # of the reading: less than one count of a 16-bit converter
 _STEEP, _RECENT_ROWS = 0.03, 8  # of the reading, by which it lies above that of the recent rows
 _USUAL = 0.04  # how far a range may lie from the smallest one times a power of two
 _ENOUGH = 4  # signs of clipping, of which a flat row gives up to two

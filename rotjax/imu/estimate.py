@@ -35,6 +35,7 @@ from rotjax.imu.rows import EARLY_STEPS, STEP, Fix, Row
 from rotjax.imu.smoother import smoothed
 from rotjax.imu.state import ImuState, from_memory, to_memory
 
+_ARGUMENTS = "gyro", "accel", "mag", "dt", "gyro_range", "velocity", "velocity_std"  # as in `Row`
 _HALF = math.sqrt(0.5)
 _FROM_ENU = {"ENU": (1, 0, 0, 0), "NED": (0, _HALF, _HALF, 0), "NWU": (_HALF, 0, 0, -_HALF)}
 _FROM_Z_UP = {"ENU": (1, 0, 0, 0), "NED": (0, 1, 0, 0), "NWU": (1, 0, 0, 0)}  # with no north
@@ -107,7 +108,7 @@ def estimate_attitude(
             mattering, and once the platform has accelerated, heading counts from true north.
         velocity_std: Its error on each axis in m/s: a number or (..., T).
         gyro_range: The largest rate that the gyro can read, in rad/s: a number or (..., T). By
-            default it is learned from the first three rows in succession that sit at it.
+            default it is learned from the first few rows in succession that sit at it.
     """
     check_option("frame", frame, _FROM_ENU)
     dtype = float_dtype(gyro, accel)
@@ -204,10 +205,10 @@ def _estimate(
     invalid = _refuse_wrong_values(memory, rows)
 
     warn_if_loops_are_slow()
-    ranks = Row(*(len(shapes[name]) for name in Row._fields[:-1]), None)  # type: ignore[call-arg]
-    if rows.fix:
-        ranks = ranks._replace(fix=Fix(rows.fix.velocity.ndim - 1, rows.fix.std.ndim))
-    rows = jax.tree.map(lambda x, rank: pad_leading(x, rank, len(leading)), rows, ranks)
+    ranks = [len(shapes[name]) for name in _ARGUMENTS if name in shapes]
+    leaves, structure = jax.tree.flatten(rows)
+    padded = (pad_leading(x, rank, len(leading)) for x, rank in zip(leaves, ranks, strict=True))
+    rows = jax.tree.unflatten(structure, padded)
     memory = pad_leading(memory, len(streams), len(batch))
     if capacity is None:
         memory, out = passes.causal(memory, rows, world, batch)

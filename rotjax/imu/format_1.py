@@ -21,7 +21,6 @@ from rotjax.imu.passes import Memory, first_filters
 from rotjax.imu.report import report
 
 _ERRORS = {"position": 2, "sway": 2, "tilt": 2, "yaw": 1, "bias": 3, "scale": 9, "lag": 1}
-_ACCEL_BIAS = 0.03  # m/s², which format 1 allowed for without estimating it
 
 
 class Sums(NamedTuple):
@@ -190,28 +189,28 @@ def _tilt(fresh: tilt.Tilt, old: Tilt) -> tilt.Tilt:
     mean = old.belief.mean
     stillness = _carried_over(fresh.stillness, old.stillness)
     travel = jnp.where(old.rest, 0, fresh.activity.manoeuvring * old.sway)
+    lost = fresh.activity.lost + 0.01  # so that the whole covariance is reported, as it was
     return _carried_over(fresh, old)._replace(
         attitude=mean.attitude,
         position=mean.position,
         sway=mean.velocity,
         stillness=stillness._replace(strength=jnp.linalg.norm(old.stillness.accel)),
         activity=fresh.activity._replace(
-            force=old.surplus[0], swaying=old.sway, manoeuvring=travel
+            force=old.surplus[0], swaying=old.sway, manoeuvring=travel, lost=lost
         ),
     )
 
 
 def _root(old: Tilt) -> Array:
-    """The old errors keep their covariance, and the tilt takes on the accelerometer's bias."""
-    dtype, sizes = old.age.dtype, error_state.states(False)
-    kept = {(name, name): 1 for name in sizes if name in _ERRORS}
-    across = old.belief.mean.attitude.as_matrix()[:2] / rows.GRAVITY
-    hidden = {("tilt", "accel_bias"): jnp.stack([-across[1], across[0]])}
-    added = {"cruise": 3, "accel_bias": 3}
-    blocks = kept | hidden | {(name, name): 1 for name in added}
-    matrix = error_state.Blocks.of(sizes, _ERRORS | added, blocks).dense()
-    stds = np.repeat([motion_model.INITIAL_STD["cruise"], _ACCEL_BIAS], 3)
-    count, new = len(old.belief.factor), (stds**2).astype(dtype)
-    upper, _, variances = ud.axes(old.belief.factor)
-    sources = jnp.hstack([ud.product(matrix[:, :count], upper), matrix[:, count:]])
-    return square_root.from_factor(ud.of_sources(sources, jnp.concatenate([variances, new])))
+    """The old errors keep their covariance, and the new ones start as they do in a fresh filter."""
+    sizes, (upper, _, variances) = error_state.states(False), ud.axes(old.belief.factor)
+    before, stds = error_state.places(_ERRORS), motion_model.initial_stds(False)
+    kept = np.zeros((len(stds), len(upper)), upper.dtype)
+    for name, place in error_state.places(sizes).items():
+        if name in before:
+            kept[place, before[name]], stds[place] = np.eye(sizes[name]), 0
+    sources = jnp.hstack(
+        [ud.product(jnp.asarray(kept), upper), np.eye(len(stds), dtype=kept.dtype)]
+    )
+    weights = jnp.concatenate([variances, np.square(stds, dtype=kept.dtype)])
+    return square_root.from_factor(ud.of_sources(sources, weights))

@@ -20,12 +20,10 @@ from rotjax.imu.running import follow, ratio, squared, zeros
 
 # The sensor: a consumer MEMS part.
 _GYRO_NOISE = 1.2e-3  # rad/√s; several times a data sheet's, for what is not modelled
-_GYRO_NOISE_BY_RATE = 3e-4  # √s
+_GYRO_NOISE_BY_RATE = 2e-4  # √s
 _BIAS_WALK = 1e-4  # rad/s^1.5
 _ACCEL_NOISE = 0.002  # m/s^1.5
-_AIDED_ACCEL_NOISE = 0.03  # m/s^1.5, with vibration and errors of scale
-_UNMEASURED_ACCELERATION = 1.0, 10.0  # m/s^1.5, of the sway and of the whole velocity
-_NORTH_WALK = 0.05  # 1/√s, for as long as `north` is far from unit length
+_UNMEASURED_ACCELERATION = 1.0  # m/s^1.5
 _REST_NOISE = 1.7e-3, 1.7e-3, 3e-4  # rad/√s about the world's axes
 INITIAL_STD: dict[str, Any] = {
     "mismatch": 1.0,  # m/s
@@ -35,7 +33,7 @@ INITIAL_STD: dict[str, Any] = {
     "tilt": 0.3,  # rad
     "cruise": 10.0,  # m/s
     "bias": 0.04,  # rad/s: 5°/s is about two of these
-    "scale": np.where(np.eye(3), 0.003, 0.005).ravel(),
+    "scale": np.where(np.eye(3), 0.003, 0.0045).ravel(),
     "lag": 0.3,  # rows
     "accel_bias": 0.035,  # m/s²
 }
@@ -119,25 +117,23 @@ def moved_position(position: Array, sway: Array, gained: Array, time: Array) -> 
     return follow(position, 0, time, _POSITION_MEMORY) + time * (sway + gained / 2)
 
 
-def process_noise(sums: Sums, activity: Activity, doubt: Doubt, step: Kinematics) -> Noise:
-    """Of a step."""
+def process_noise(sums: Sums, activity: Activity, doubt: Doubt) -> Noise:
+    """Of a step, without aiding."""
     time, travel = sums.time, activity.travel
-    turning = _GYRO_NOISE**2 * time + _GYRO_NOISE_BY_RATE**2 * sums.rate_squared + sums.lost_turn
-    unread = jnp.where(sums.accel_time > 0, 0, _UNMEASURED_ACCELERATION[0] ** 2 * time)
-    noise = Noise(
+    unread = jnp.where(sums.accel_time > 0, 0, _UNMEASURED_ACCELERATION**2 * time)
+    return Noise(
         sway=(_ACCEL_NOISE**2 + _WANDER * travel) * time + unread + sums.lost_speed,
-        tilt=turning + doubt.tilt**2 * time + _RELINEARISATION**2 * doubt.last_fix,
+        tilt=turning_noise(sums, doubt) + _RELINEARISATION**2 * doubt.last_fix,
         cruise=_CRUISE_ACROSS * travel * activity.calm * time,
         speed=_CRUISE_ALONG * travel * activity.calm * time,
         bias=_BIAS_WALK**2 * time + doubt.bias,
     )
-    if step.north is None:
-        return noise
-    skipped = _UNMEASURED_ACCELERATION[1] ** 2 * (time - step.force_time)
-    mismatch = _AIDED_ACCEL_NOISE**2 * time + skipped + sums.lost_speed
-    unsettled = _NORTH_WALK**2 * jnp.minimum((squared(step.north) - 1) ** 2, 1)
-    north = turning + (doubt.tilt**2 + unsettled) * time
-    return noise._replace(mismatch=mismatch, north=north)
+
+
+def turning_noise(sums: Sums, doubt: Doubt) -> Array:
+    """The variance that a step adds to the attitude about each axis."""
+    by_time = (_GYRO_NOISE**2 + doubt.tilt**2) * sums.time
+    return by_time + _GYRO_NOISE_BY_RATE**2 * sums.rate_squared + sums.lost_turn
 
 
 def transition(step: Kinematics, noise: Noise) -> Transition:

@@ -18,10 +18,11 @@ from rotjax.imu.tilt import Estimate
 # The model is loose, so that it can follow a platform that sets off, a large bias or a lost turn.
 # Without a sign of any of these it overstates the tilt's variance, and only a share is reported.
 _LEAST_SHARE = 0.05, 0.85  # causal, and smoothed
-_TRAVEL, _LARGE_BIAS, _LOST_TURN = 1.0, 0.025, 0.02  # m/s², rad/s and rad: each restores half
+_TRAVEL = 1.6, 1.0  # m/s², of a limb and a vehicle; it restores half of the rest, as do these:
+_LARGE_BIAS, _LOST_TURN = 0.025, 0.02  # rad/s and rad
 
 # Errors that no filter can see. They widen the reported covariance and never feed back.
-_UNSEEN_TILT, _UNSEEN_AIDED_TILT = 0.0045, 0.0015  # rad
+_UNSEEN_TILT, _UNSEEN_AIDED_TILT = 0.005, 0.0015  # rad
 _UNSEEN_TILT_BY_TRAVEL = 0.004, 0.008  # rad for each m/s² of manoeuvre: of a limb, and a vehicle
 _UNSEEN_LATENCY = 0.002  # s
 
@@ -106,10 +107,13 @@ def body_covariance(attitude: Quaternion, of_row: Array, packed: Array) -> Array
 
 def _tilt_uncertainty(estimate: Estimate, smoothed: bool) -> tuple[Array, Array]:
     """The factor on the filter's standard deviation of the tilt, and the variance to add."""
-    signs = estimate.travel / _TRAVEL**2 + squared(estimate.bias) / _LARGE_BIAS**2
+
+    def by_travel(limb: float, vehicle: float) -> Array:
+        return (limb**2 + (vehicle**2 - limb**2) * estimate.calm) * estimate.travel
+
+    signs = by_travel(*(1 / x for x in _TRAVEL)) + squared(estimate.bias) / _LARGE_BIAS**2
     share = 1 - (1 - _LEAST_SHARE[smoothed]) / (1 + signs + estimate.lost / _LOST_TURN**2)
-    limb, vehicle = (x**2 for x in _UNSEEN_TILT_BY_TRAVEL)
-    unseen = _UNSEEN_TILT**2 + (limb + (vehicle - limb) * estimate.calm) * estimate.travel
+    unseen = _UNSEEN_TILT**2 + by_travel(*_UNSEEN_TILT_BY_TRAVEL)
     unseen = jnp.where(estimate.aided, _UNSEEN_AIDED_TILT**2, unseen)
     return (
         jnp.where(estimate.aided, 1, jnp.sqrt(share)),

@@ -4,7 +4,7 @@ It does not read the accelerometer as gravity. It integrates the horizontal forc
 tilt that leaves a velocity such as `motion_model` allows.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -131,15 +131,10 @@ def step(tilt: Tilt, errors: SensorErrors, root: Array, attitude: Quaternion, re
     tilt, rest, reopened = _with_stillness(tilt, errors, attitude, read)
     rate = ratio(ud.product(kinematics.axes, kinematics.mean_rate), sums.time)
     predicted = _predicted(tilt, kinematics, sums, force, rate, change, rest)
-    if predicted.aiding and change:
-        north = predicted.aiding.north
-        kinematics = kinematics._replace(north=north, mismatch_by_north=-change.by_north)
-
     doubt = Doubt(predicted.activity.implausible_tilt(rest), tilt.last_fix, reopened)
-    noise = motion_model.process_noise(sums, predicted.activity, doubt, kinematics)
-    if predicted.aiding and change:  # the velocity before the first fix is unknown
-        unknown = jnp.where(change.first, 100 + squared(predicted.aiding.mismatch), 0)
-        noise = noise._replace(mismatch=noise.mismatch + unknown)
+    noise = motion_model.process_noise(sums, predicted.activity, doubt)
+    if predicted.aiding and change:
+        kinematics, noise = aiding.extend(kinematics, noise, predicted.aiding, change, sums, doubt)
     root, correction, covariance = error_state.update(
         root,
         motion_model.transition(kinematics, noise),
@@ -273,7 +268,7 @@ def _observations(
 def _corrected(tilt: Tilt, errors: SensorErrors, correction: Array) -> tuple[Tilt, SensorErrors]:
     error = error_state.by_name(correction, aided=tilt.aiding is not None)
 
-    def added(states: NamedTuple) -> dict[str, Array]:
+    def added(states: NamedTuple) -> dict[str, Any]:
         known = states._asdict().items()
         return {name: x + error[name].reshape(x.shape) for name, x in known if name in error}
 

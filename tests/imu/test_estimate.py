@@ -2,8 +2,8 @@
 
 import jax
 import numpy as np
+import platforms
 import pytest
-from scipy.io import loadmat
 from scipy.spatial.transform import Rotation as Scipy
 
 import rotjax as rj
@@ -153,15 +153,17 @@ def test_without_a_magnetometer_yaw_starts_at_zero():
 def test_gradients_are_right_with_missing_readings():
     dt = np.full(40, 0.05)
     _, (gyro, accel, mag) = recording(0.5, dt=dt)
-    gyro[7] = accel[9] = mag[::2] = np.nan
+    velocity = np.outer(np.arange(40) * 0.05, [1, 0.5, 0])
+    gyro[7] = accel[9] = mag[::2] = velocity[::3] = np.nan
 
     def final(offsets):
-        track = rj.estimate_attitude(gyro + offsets[0], accel + offsets[1], mag + offsets[2], dt=dt)
+        readings = gyro + offsets[0], accel + offsets[1], mag + offsets[2]
+        track = rj.estimate_attitude(*readings, dt=dt, velocity=velocity * (1 + offsets[3]))
         return track.attitude[-1].log().sum()
 
     gradient = jax.jit(jax.value_and_grad(final))
-    changes = [(gradient(h)[0] - gradient(-h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(gradient(np.zeros(3))[1], changes, rtol=1e-4)
+    changes = [(gradient(h)[0] - gradient(-h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(gradient(np.zeros(4))[1], changes, rtol=1e-4)
 
 
 def test_smoothing_mends_the_start():
@@ -173,30 +175,55 @@ def test_smoothing_mends_the_start():
     assert (np.linalg.eigvalsh(smoothed.covariance) > 0).all()
 
 
-def test_beats_vqf_on_real_recordings_with_honest_error_bars(data_dir):
-    scores = []
-    for path in sorted((data_dir / "broad").glob("*.mat")):
-        data = loadmat(path)
-        readings = [data[f"imu_{name}"] for name in ("gyr", "acc", "mag")]
-        spare = 65536 - len(readings[0])  # one length, so one compilation
-        padded = [np.pad(x, ((0, spare), (0, 0)), constant_values=np.nan) for x in readings]
-        dt = np.pad(np.full(len(readings[0]), 1 / data["sampling_rate"].item()), (0, spare))
-        track = estimate(padded, dt)
-        rows = np.flatnonzero((data["movement"].ravel() > 0) & np.isfinite(data["opt_quat"][:, 0]))[
-            ::10
-        ]
-        truth = Scipy.from_quat(data["opt_quat"][rows], scalar_first=True)
-        scored = track._replace(attitude=jax.tree.map(lambda q, rows=rows: q[rows], track.attitude))
-        error = (
-            Scipy.from_quat(scored.attitude.params, scalar_first=True).inv() * truth
-        ).as_rotvec()
-        variances = np.diagonal(track.covariance, axis1=1, axis2=2)[rows, :3]
-        rms = np.sqrt(np.mean(degrees_off(scored, truth) ** 2, axis=1))
-        scores.append([*rms, (error**2 < 9 * variances).all(axis=1).mean()])
-    total, inclination, inside = np.mean(scores, axis=0)
-    assert total < 0.80 * 2.225  # VQF 2.1.2 on these trials
-    assert inclination < 0.95 * 0.705
-    assert inside > 0.95
+@pytest.mark.parametrize(
+    ("smooth", "total", "inclination"),
+    [(False, 1.631, 0.571), pytest.param(True, 1.418, 0.470, marks=pytest.mark.slow)],
+)
+def test_broad_stays_as_good_as_in_the_first_release(data_dir, smooth, total, inclination):
+    scores = [
+        platforms.score(estimate((x.gyro, x.accel, x.mag), x.dt, smooth=smooth), x, every=10)
+        for x in platforms.broad(data_dir)
+    ]
+    found = platforms.Score(*np.mean(scores, axis=0))
+    assert found.total < 1.05 * total
+    assert found.tilt < 1.05 * inclination
+    assert found.inside > 0.95
+
+
+def test_dt_may_be_a_timedelta_and_no_rows_leave_the_state_alone():
+    _, readings = recording(0.5)
+    track = estimate(readings, np.timedelta64(10, "ms"))
+    np.testing.assert_array_equal(track.attitude.params, estimate(readings).attitude.params)
+    empty = estimate([x[:0] for x in readings], 0.01, state=track.final)
+    assert empty.clipped.shape == (0,)
+    jax.tree.map(np.testing.assert_array_equal, empty.final, track.final)
+
+
+@pytest.mark.slow
+def test_a_traced_batch_with_velocity_smooths_as_the_host_does():
+    drives = [platforms.car(seed, seconds=12) for seed in range(2)]
+    gyro, accel, velocity = np.stack([(x.gyro, x.accel, x.fixes()) for x in drives], axis=1)
+
+    def smoothed(gyro, accel, velocity):
+        track = rj.estimate_attitude(gyro, accel, dt=0.01, velocity=velocity, smooth=True)
+        return track.attitude.params, track.bias, track.clipped
+
+    traced = jax.jit(jax.vmap(smoothed))(gyro, accel, velocity)
+    for ours, theirs in zip(traced, smoothed(gyro, accel, velocity), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_state_passes_through_scan_row_by_row():
+    readings = [np.float32(x[:300]) for x in recording(0.5)[1]]
+
+    def one(state, row):
+        track = rj.estimate_attitude(*(x[None] for x in row), dt=0.01, state=state)
+        return track.final, track.attitude.params[0]
+
+    start = rj.estimate_attitude(*(x[:0] for x in readings), dt=0.01).final
+    whole = estimate(readings, 0.01).attitude.params
+    np.testing.assert_allclose(jax.lax.scan(one, start, readings)[1], whole, atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -207,6 +234,11 @@ def test_beats_vqf_on_real_recordings_with_honest_error_bars(data_dir):
         ({"accel": np.ones((5, 3), "f4")}, "accel has 5 rows but gyro has 6000"),
         ({"accel": np.tile(np.float32([0, 0, 1]), (ROWS, 1))}, "seems to be in g"),
         ({"gyro": np.full((ROWS, 3), np.inf, "f4")}, "gyro must not be infinite"),
+        ({"velocity": np.ones((5, 3))}, "velocity has 5 rows but gyro has 6000"),
+        ({"velocity": np.full((ROWS, 3), np.inf)}, "velocity must not be infinite"),
+        ({"velocity": np.ones((ROWS, 3)), "velocity_std": 0}, "velocity_std must be positive"),
+        ({"gyro_range": 2000}, "seems to be in °/s"),
+        ({"gyro_range": np.nan}, "gyro_range must be positive"),
     ],
 )
 def test_bad_input_is_named(change, message):
@@ -214,3 +246,11 @@ def test_bad_input_is_named(change, message):
     arguments = dict(zip(["gyro", "accel", "mag"], readings, strict=True)) | {"dt": DT}
     with pytest.raises(ValueError, match=message):
         rj.estimate_attitude(**arguments | change)
+
+
+def test_a_state_that_began_without_a_sensor_refuses_it():
+    gyro, accel, mag = map(np.float32, still([0, 0, 9.81], FIELD))
+    state = estimate([gyro, accel]).final
+    for name in "mag", "velocity":
+        with pytest.raises(ValueError, match=f"state began without {name}"):
+            rj.estimate_attitude(gyro, accel, dt=DT, state=state, **{name: mag})
