@@ -63,11 +63,41 @@ def test_filters_go_on(state, model, go_on):
     assert_ends_as_in_format_1(state, go_on(fresh[model], checkpoint))
 
 
-def test_the_imu_goes_on():
-    track = stored.continue_imu(opened()["ImuState"])
-    assert_ends_as_in_format_1("ImuState", track)
-    checkpoint = from_leaves("ImuState", track.final)
-    assert_ends_as_in_format_1("ImuState", stored.continue_imu(checkpoint))
+def test_the_imu_goes_on_with_its_attitude_bias_and_uncertainty():
+    fresh = rj.estimate_attitude(*stored.imu_rows(0), dt=stored.DT)
+    old, nothing = opened()["ImuTrack"], np.full((1, 3), np.nan)
+    checkpoint = from_leaves("ImuState", fresh.final)
+    assert jax.tree.structure(opened()["ImuState"]) == jax.tree.structure(fresh.final)
+    for state in opened()["ImuState"], old.final, checkpoint:
+        assert state.shape == ()
+        now = rj.estimate_attitude(nothing, nothing, nothing, dt=0, state=state)
+        assert now.attitude[0].angle_to(old.attitude[-1]) < 1e-9 and now.rest[0]
+        np.testing.assert_allclose(now.bias[0], old.bias[-1], atol=1e-6)
+        ours, theirs = now.covariance[0], old.covariance[-1]
+        np.testing.assert_allclose(ours[3:, 3:], theirs[3:, 3:], rtol=1e-9)
+        # Today's filter allows for 5 mrad of unseen error, where format 1 allowed for 3.
+        np.testing.assert_allclose(ours[:3, :3] - theirs[:3, :3], 16e-6 * np.eye(3), atol=2e-6)
+
+        with np.load(stored.FOLDER / "expected.npz") as file:
+            expected = rj.Quaternion(file["ImuState/attitude"])
+        assert stored.continue_imu(state).attitude[-1].angle_to(expected, degrees=True) < 0.1
+
+
+def test_a_batch_of_old_imu_leaves_migrates_under_jit():
+    like = opened()["ImuState"]
+    pair = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), from_leaves("ImuState", like))
+    assert pair.shape == (2,)
+    expected = np.concatenate(jax.tree.leaves(like))
+    np.testing.assert_allclose(jax.jit(rj.ImuState._vector)(pair), [expected] * 2, atol=1e-12)
+
+
+def test_an_old_imu_track_has_no_clipped_rows_and_its_leaves_fit_todays_tree():
+    old = opened()["ImuTrack"]
+    fresh = rj.estimate_attitude(*stored.imu_rows(0), dt=stored.DT)
+    leaves = jax.tree.leaves(old._replace(final=from_leaves("ImuState", fresh.final)))
+    for track in old, jax.tree.unflatten(jax.tree.structure(fresh), leaves):
+        assert_ends_as_in_format_1("ImuTrack", track)
+        assert track.clipped.shape == (100,) and not track.clipped.any()
 
 
 def test_results():
