@@ -52,6 +52,7 @@ def _as_mapping(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -
 @click.option("--rows", metavar="COLUMN=VALUE", help="Keep one device's rows of a shared file.")
 @click.option("--invert-accel", is_flag=True, help="The device reads -1 g upwards.")
 @click.option("--no-mag", is_flag=True, help="Leave the magnetometer out.")
+@click.option("--no-calibration", is_flag=True, help="Take the magnetometer as calibrated.")
 @click.option("--skip-bad-rows", is_flag=True, help="Skip damaged rows instead of stopping.")
 @click.option("--no-velocity", is_flag=True, help="Leave the GNSS velocity out.")
 @click.option(
@@ -67,6 +68,7 @@ def estimate(
     frame: Frame,
     plot: Path | None,
     each: bool,
+    no_calibration: bool,
     **reading: Any,
 ) -> None:
     """Estimate attitude from a recording: one file, one for each sensor, or their folder.
@@ -75,11 +77,11 @@ def estimate(
     standard input.
 
     Writes CSV with a row for each gyro sample: time, the body-to-world quaternion, ZYX Euler
-    angles, their uncertainty and the gyro's bias. Standard error says what was read.
+    angles, their uncertainty, the gyro's bias and flags. Standard error says what was read.
     """
     output = None if output == Path("-") else output
     try:
-        job = Job(logs, output, plot, smooth, frame, Options(**reading))
+        job = Job(logs, output, plot, smooth, frame, Options(**reading), not no_calibration)
     except LogError as error:
         raise click.ClickException(str(error)) from error
     image = image_format(Path(f"_.{plot.name}") if each else plot) if plot else None

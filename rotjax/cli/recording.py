@@ -11,6 +11,7 @@ from typing import BinaryIO, NamedTuple
 import click
 import numpy as np
 
+from rotjax.cli.magnetometer import calibrated
 from rotjax.cli.output import check_outputs, write_all
 from rotjax.cli.progress import bar, say
 from rotjax.cli.track import Frame, Track, estimate_track, write_csv
@@ -37,13 +38,14 @@ class Job:
     smooth: bool
     frame: Frame
     options: Options
+    calibrate: bool = True
 
     def run(self) -> Summary:
         """Standard error is told what was read. A failure raises ClickException."""
         try:
             files = [file for file in list_files(self.logs) if file != STANDARD_INPUT]
             check_outputs([path for path in (self.output, self.plot) if path], files)
-            log = self._read()
+            log = calibrated(self._read()) if self.calibrate else self._read()
             say(str(log))
             with bar("estimating", len(log.time)) as progress:
                 track = estimate_track(log, self.frame, self.smooth, progress.update)

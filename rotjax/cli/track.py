@@ -54,9 +54,9 @@ def _in_chunks(log: SensorLog, frame: Frame, smooth: bool) -> Iterator[tuple[sli
     """The track in parts, which bounds the memory. The smoother needs the whole log first."""
     parts = [slice(start, start + _CHUNK) for start in range(0, len(log.time), _CHUNK)]
     readings: dict[str, Any] = {"gyro": log.gyro, "accel": log.accel, "mag": log.mag, "dt": log.dt}
-    if (velocity := getattr(log, "velocity", None)) is not None:
+    if log.velocity is not None:
         order, signs = _FROM_ENU[frame]
-        readings["velocity"] = velocity[:, order] * signs
+        readings["velocity"] = log.velocity[:, order] * signs
     if smooth:
         whole = estimate_attitude(**readings, frame=frame, smooth=True)
         for rows in parts:
