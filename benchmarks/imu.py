@@ -1,110 +1,152 @@
-"""estimate_attitude beside VQF on the BROAD trials in $ROTJAX_DATA/broad, and its speed."""
+"""estimate_attitude beside VQF on the recordings in $ROTJAX_DATA, and its speed."""
 
+import functools
 import os
+import sys
 from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import vqf
-from ahrs.filters import EKF
 from harness import IMAGES, duration, race, table
-from scipy.io import loadmat
-from scipy.spatial.transform import Rotation as Scipy
 
 import rotjax as rj
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import platforms
 
-def trials():
-    folder = Path(os.environ.get("ROTJAX_DATA", "../shared/data")) / "broad"
-    paths = sorted(folder.glob("*.mat"))
-    if not paths:
-        raise SystemExit(f"No trials in {folder}. Set ROTJAX_DATA to the folder that holds broad.")
-    for path in paths:
-        data = loadmat(path)
-        readings = [np.ascontiguousarray(data[f"imu_{k}"], float) for k in ("gyr", "acc", "mag")]
-        scored = (data["movement"].ravel() > 0) & np.isfinite(data["opt_quat"]).all(axis=1)
-        yield path.stem, readings, 1 / data["sampling_rate"].item(), data["opt_quat"], scored
+DATA = Path(os.environ.get("ROTJAX_DATA", "../shared/data"))
+PLATFORMS = ["car", "slow-drone", "fast-drone", "carried", "walking", "running", "foot"]
+MODES = {"Causal": False, "Smoothed": True}
 
 
-def peer(readings, dt, smooth):
+def ours(recording, smooth, **options):
+    readings = recording.gyro, recording.accel, recording.mag
+    return rj.estimate_attitude(*readings, dt=recording.dt, smooth=smooth, **options)
+
+
+def peer(recording, smooth):
+    readings = [
+        x if x is None else np.ascontiguousarray(x) for x in (*recording[:2], recording.mag)
+    ]
+    dt = recording.dt
     result = vqf.offlineVQF(*readings, dt) if smooth else vqf.VQF(dt).updateBatch(*readings)
-    return result["quat9D"]
+    return result["quat6D" if recording.mag is None else "quat9D"]
 
 
-def errors(wxyz, truth):
-    """Total and inclination RMS in degrees, and each row's error in the body frame."""
-    estimate, true = (Scipy.from_quat(np.array(q, float), scalar_first=True) for q in (wxyz, truth))
-    w, _, _, z = (estimate * true.inv()).as_quat(scalar_first=True).T
-    angles = 2 * np.arccos(np.minimum([np.abs(w), np.hypot(w, z)], 1))
-    return np.degrees(np.sqrt(np.mean(angles**2, axis=1))), (estimate.inv() * true).as_rotvec()
+def aided(recording, smooth):
+    return ours(recording, smooth, velocity=recording.fixes())
 
 
-def scores(recordings, smooth):
-    """By trial: errors of ours in float64 and float32 and of VQF, and our share within 3σ."""
-    length = max(len(truth) for *_, truth, _ in recordings)
-    for _, readings, dt, truth, scored in recordings:
-        # Rows of no length and no readings change nothing, and let all trials share one program.
-        spare, rows = length - len(truth), np.flatnonzero(scored)
-        padded = [np.pad(x, ((0, spare), (0, 0)), constant_values=np.nan) for x in readings]
-        steps = np.pad(np.full(len(truth), dt), (0, spare))
-        tracks = [
-            rj.estimate_attitude(*(x.astype(dtype) for x in padded), dt=steps, smooth=smooth)
-            for dtype in (np.float64, np.float32)
-        ]
-        estimates = [*(track.attitude.params for track in tracks), peer(readings, dt, smooth)]
-        rms, vectors = zip(
-            *(errors(np.asarray(q)[rows], truth[rows]) for q in estimates), strict=True
-        )
-        variances = np.diagonal(tracks[0].covariance, axis1=1, axis2=2)[rows, :3]
-        yield rms, np.mean((vectors[0] ** 2 <= 9 * variances).all(axis=1))
+def scores(method, recordings, smooth):
+    """Each field has an entry for each recording."""
+    each = [platforms.score(method(x, smooth), x, every=3) for x in recordings]
+    return platforms.Score(*np.transpose(each))
 
 
-def speed(readings, dt):
-    on_device, few = jax.device_put(readings), 1000
-    gyro, accel, mag = (x[:few] for x in readings)
-    calls = {
-        "estimate_attitude": lambda: rj.estimate_attitude(*on_device, dt=dt),
-        "VQF (C++)": lambda: peer(readings, dt, False),
-        "estimate_attitude, smoothed": lambda: rj.estimate_attitude(*on_device, dt=dt, smooth=True),
-        "offline VQF (C++)": lambda: peer(readings, dt, True),
+def without_bias(recording):
+    """With the gyro's mean difference from the true rate taken out."""
+    known = np.isfinite(recording.truth).all(axis=1)
+    rows = np.flatnonzero(known[:-1] & known[1:])
+    before, after = (rj.Quaternion(recording.truth[i]) for i in (rows, rows + 1))
+    differences = recording.gyro[rows + 1] - np.asarray(before.local(after)) / recording.dt
+    by_second = np.array_split(differences, round(len(rows) * recording.dt))
+    bias = np.median([part.mean(axis=0) for part in by_second], axis=0)
+    return recording._replace(gyro=recording.gyro - bias)
+
+
+def all_sets():
+    sets = {name.replace("-", " ").capitalize(): platforms.travel(DATA, name) for name in PLATFORMS}
+    sets = {name: list(found) for name, found in (sets | {"BROAD": platforms.broad(DATA)}).items()}
+    if not all(sets.values()):
+        raise SystemExit("Set ROTJAX_DATA to the folder that holds broad and travel.")
+    sets["Walking, bias removed"] = list(map(without_bias, sets["Walking"]))
+    sets["Fixed wing, simulated"] = [platforms.aircraft(seed) for seed in range(10, 18)]
+    return sets
+
+
+def tilt_cells(mine, theirs):
+    error, wins = mine.tilt.mean(), (mine.tilt < theirs.tilt).sum()
+    return [
+        f"{error:.2f}°",
+        f"{theirs.tilt.mean():.2f}°",
+        f"**{error / theirs.tilt.mean():.2f}**",
+        f"{wins} of {len(mine.tilt)}",
+        f"{mine.inside.mean():.0%}",
+        f"{mine.std.mean() / error:.1f}",
+    ]
+
+
+def tilt_tables(sets, results):
+    header = ["rotjax", "VQF", "Ratio", "Won", "Within 3σ", "σ over error"]
+    for mode, smooth in MODES.items():
+        rows = [[name, *tilt_cells(*results[mode][name])] for name in sets]
+        for name in "Car", "Fixed wing, simulated":
+            cells = tilt_cells(scores(aided, sets[name], smooth), results[mode][name][1])
+            rows.append([f"{name}, with `velocity`", *cells])
+        table([f"{mode} tilt", *header], rows)
+
+    rows = []
+    for name in list(sets)[: len(PLATFORMS)]:
+        late = [x.without_first(len(x.gyro) * x.dt / 4) for x in sets[name]]
+        rows.append([name, *tilt_cells(scores(ours, late, False), scores(peer, late, False))])
+    table(["Causal tilt, first quarter cut off", *header], rows)
+
+
+def heading_table(results):
+    measures = {
+        "BROAD, total error": ("BROAD", lambda x: f"{x.total.mean():.2f}°"),
+        "Walking, total error": ("Walking", lambda x: f"{x.total_from_any_north.mean():.2f}°"),
+        "Running, total error": ("Running", lambda x: f"{x.total_from_any_north.mean():.2f}°"),
+        "Car, median yaw drift": ("Car", lambda x: f"{np.median(x.drift):.1f}°/min"),
     }
-    times = {name: seconds / len(readings[0]) for name, seconds in race(calls, 15).items()}
-    times["ahrs EKF"] = race({"": lambda: EKF(gyro, accel, mag, frequency=1 / dt).Q}, 1)[""] / few
-    rows = [[name, duration(t), f"{t / times['VQF (C++)']:.2f}"] for name, t in times.items()]
-    table([f"One stream at {1 / dt:.0f} Hz, float64", "Each sample", "Ratio to VQF"], rows)
+    rows = [
+        [label, *(measure(x) for mode in MODES for x in results[mode][name])]
+        for label, (name, measure) in measures.items()
+    ]
+    table(["With heading", "Causal", "VQF", "Smoothed", "Offline VQF"], rows)
+
+
+def speed_table(*recordings):
+    rows = []
+    for recording in recordings:
+        for mode, smooth in MODES.items():
+            calls = {f: functools.partial(f, recording, smooth) for f in (ours, peer)}
+            mine, theirs = (t / len(recording.gyro) for t in race(calls, 15).values())
+            label = f"{mode}, {len(recording.gyro):,} rows at {1 / recording.dt:.0f} Hz"
+            rows.append([label, duration(mine), duration(theirs), f"{mine / theirs:.1f}"])
+    table(["Time a row, float64, repeated call", "rotjax", "VQF (C++)", "Ratio"], rows)
+
+
+def picture(results):
+    figure, panels = plt.subplots(1, 2, sharey=True, figsize=(9, 4.2), layout="constrained")
+    for panel, (mode, by_name) in zip(panels, results.items(), strict=True):
+        for side, (offset, label) in enumerate([(-0.2, "rotjax"), (0.2, "VQF")]):
+            errors = [pair[side].tilt for pair in by_name.values()]
+            places = np.arange(len(errors)) + offset
+            panel.barh(places, [x.mean() for x in errors], 0.4, label=label, log=True)
+            for place, each in zip(places, errors, strict=True):
+                panel.plot(each, np.full(len(each), place), "k.", markersize=3)
+        panel.set(title=mode, xlabel="tilt error (° RMS); a dot for each recording", xlim=(0.2, 40))
+        panel.set_xticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
+        panel.set_yticks(range(len(by_name)), list(by_name))
+    panels[0].invert_yaxis()
+    panels[1].legend(loc="center right")
+    figure.savefig(IMAGES / "imu.png", dpi=100)
 
 
 def main():
-    recordings, rows = list(trials()), []
-    figure, panels = plt.subplots(2, sharex=True, figsize=(7.5, 4), layout="constrained")
-    for smooth, title in [(False, "Causal"), (True, "Smoothed")]:
-        rms, inside = map(np.array, zip(*scores(recordings, smooth), strict=True))
-        for i, measure in enumerate(["total", "inclination"]):
-            ours, single, theirs = rms[:, :, i].mean(axis=0)
-            wins = (rms[:, 0, i] < rms[:, 2, i]).sum()
-            cells = [f"{x:.3f}°" for x in (ours, single, theirs)] + [f"**{ours / theirs:.3f}**"]
-            rows.append(
-                [
-                    f"{title}, {measure}",
-                    *cells,
-                    f"{wins} of {len(rms)}",
-                    "" if i else f"{inside.mean():.1%}",
-                ]
-            )
-            if not smooth:
-                for offset, column, label in [(-0.2, 0, "rotjax"), (0.2, 2, "VQF")]:
-                    panels[i].bar(np.arange(len(rms)) + offset, rms[:, column, i], 0.4, label=label)
-                panels[i].set_ylabel(f"{measure} (° RMS)")
-    table(
-        ["Mean RMS error", "rotjax", "in float32", "VQF", "Ratio", "Trials won", "Within 3σ"], rows
-    )
-    speed(*recordings[0][1:3])
-    panels[0].legend()
-    panels[0].set_title("Causal attitude error on the BROAD recordings")
-    panels[1].set_xticks(range(len(recordings)), [name[:2] for name, *_ in recordings])
-    panels[1].set_xlabel("trial")
-    figure.savefig(IMAGES / "broad.png", dpi=100)
+    sets = all_sets()
+    results = {
+        mode: {name: [scores(f, x, smooth) for f in (ours, peer)] for name, x in sets.items()}
+        for mode, smooth in MODES.items()
+    }
+    tilt_tables(sets, results)
+    heading_table(results)
+    trial = sets["BROAD"][0]
+    speed_table(trial, trial._replace(dt=0.01))
+    picture(results)
 
 
 if __name__ == "__main__":
