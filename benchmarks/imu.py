@@ -9,6 +9,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import vqf
+from ahrs.filters import EKF
 from harness import IMAGES, duration, race, table
 
 import rotjax as rj
@@ -116,6 +117,9 @@ def speed_table(*recordings):
             mine, theirs = (t / len(recording.gyro) for t in race(calls, 15).values())
             label = f"{mode}, {len(recording.gyro):,} rows at {1 / recording.dt:.0f} Hz"
             rows.append([label, duration(mine), duration(theirs), f"{mine / theirs:.1f}"])
+    gyro, accel, mag = (x[:1000] for x in (*recording[:2], recording.mag))
+    python = race({"": lambda: EKF(gyro, accel, mag, frequency=100).Q}, 1)[""] / len(gyro)
+    print(f"The EKF of ahrs, in Python, takes {duration(python)} a row.\n")
     table(["Time a row, float64, repeated call", "rotjax", "VQF (C++)", "Ratio"], rows)
 
 

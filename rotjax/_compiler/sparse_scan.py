@@ -1,5 +1,6 @@
 """A scan that keeps large records from only a few of its steps."""
 
+import functools
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -15,6 +16,8 @@ T = TypeVar("T")
 CHUNK = 256
 """The rows whose records a traced scan holds at once."""
 
+_HOST_ROWS, _RECORDS = 16384, 1024  # in one call of the host's program
+
 
 class Kept(NamedTuple):
     """Every row's output and `keep`, and the kept records in order. Unspecified ones may follow."""
@@ -24,14 +27,14 @@ class Kept(NamedTuple):
     records: Any
 
 
-def sparse_scan(step: Partial, state: T, rows: Any, capacity: int) -> tuple[T, Kept]:
+def sparse_scan(step: Partial, state: T, rows: Any, like: Any, capacity: int) -> tuple[T, Kept]:
     """Scan `step(state, (row, real)) -> (state, (output, keep, record))` over one stream.
 
     A row that is not `real` is padding: the step must then leave the state alone and keep nothing.
-    No `CHUNK` of rows may keep more than `capacity`.
+    A record is shaped `like` this, and no `CHUNK` of rows may keep more than `capacity`.
     """
     if host.drives((), (step, state, rows)):
-        return _on_host(step, state, rows)
+        return _on_host(step, state, host.fetch(rows), like)
     length = chunks.row_count(rows, 0)
 
     def in_chunks(leaf: Array) -> Array:
@@ -52,20 +55,41 @@ def sparse_scan(step: Partial, state: T, rows: Any, capacity: int) -> tuple[T, K
     return state, Kept(outputs, keep, first(kept, records, len(kept))[1])
 
 
-def _on_host(step: Partial, state: T, rows: Any) -> tuple[T, Kept]:
+def _on_host(step: Partial, state: T, rows: Any, like: Any) -> tuple[T, Kept]:
+    """The program collects the records, since one for each row would cost more than the step."""
     gathered: list[Kept] = []
-
-    def append(whole: np.ndarray, piece: np.ndarray) -> None:
-        start = len(whole)
-        whole.resize((start + len(piece), *piece.shape[1:]), refcheck=False)  # remaps, if large
-        whole[start:] = piece
-
-    def receive(_: slice, results: tuple) -> None:
-        outputs, keep, records = results
-        piece = Kept(outputs, keep, jax.tree.map(lambda leaf: leaf[keep], records))
+    room = jax.tree.map(lambda x: np.zeros((_RECORDS, *x.shape), x.dtype), like)
+    start, size, length = 0, _HOST_ROWS, chunks.row_count(rows, 0)
+    while start < length:
+        part = jax.tree.map(functools.partial(_rows_of, slice(start, start + size)), rows)
+        (after, records, count), (outputs, keep) = chunks.sweep(
+            Partial(_collect, step), (state, room, np.uint32(0)), part, chunk=_HOST_ROWS
+        )
+        if (count := int(count)) >= _RECORDS:  # they did not fit, so take fewer rows
+            size = len(keep) * (_RECORDS * 7 // 8) // count
+            continue
+        records = jax.tree.map(functools.partial(_rows_of, slice(count)), host.fetch(records))
         if gathered:
-            jax.tree.map(append, gathered[0], piece)
+            jax.tree.map(_append, gathered[0], Kept(outputs, keep, records))
         else:
-            gathered.append(jax.tree.map(np.array, piece))
+            gathered.append(jax.tree.map(np.array, Kept(outputs, keep, records)))
+        state, start = after, start + size
+    return state, gathered[0]
 
-    return chunks.feed(step, state, (rows, np.ones(1, bool)), (), receive), gathered[0]
+
+def _collect(step: Partial, carry: tuple, row: Any) -> tuple[tuple, tuple]:
+    state, records, count = carry
+    state, (output, keep, record) = step(state, (row, jnp.array(True)))
+    write = functools.partial(lax.dynamic_update_index_in_dim, index=count, axis=0)
+    records = jax.tree.map(write, records, record)
+    return (state, records, count + keep.astype(count.dtype)), (output, keep)
+
+
+def _rows_of(part: slice, leaf: Any) -> Any:
+    return leaf if len(leaf) == 1 else leaf[part]
+
+
+def _append(whole: np.ndarray, piece: np.ndarray) -> None:
+    start = len(whole)
+    whole.resize((start + len(piece), *piece.shape[1:]), refcheck=False)  # remaps, if large
+    whole[start:] = piece

@@ -131,9 +131,27 @@ def smooth(
     factor: Array, transition: Transition, later: Array, later_error: Array
 ) -> tuple[Array, Array, Array]:
     """As `update` but on `ud` factors, from the next step's and the error of its prediction."""
-    factor, gain = ud.smooth(factor, *transition.dense(), later)
+    factor, gain = _smoothed(factor, *transition.dense(), later)
     covariance = reported_covariance(square_root.from_factor(factor))
-    return factor, ud.product(gain, later_error), covariance
+    error = jnp.concatenate([ud.product(gain, later_error), later_error[len(gain) :]])
+    return factor, error, covariance
+
+
+def _smoothed(
+    factor: Array, matrix: Array, noise: Array, variances: Array, later: Array
+) -> tuple[Array, Array]:
+    """`ud.smooth`, with the gain's rows for the m moving states. Only those cost m³.
+
+    The moving states are their regression on the constants, and a part that is smoothed alone.
+    """
+    m = len(matrix)
+    regression = ud.product(factor[m:, :m].T, ud.axes(factor[m:, m:])[1])
+    predicted = ud.product(matrix[:, :m], regression) + matrix[:, m:]
+    alone = factor[:m, :m]
+    unexplained, gain = ud.smooth(alone, matrix[:, :m], noise, variances, jnp.zeros_like(alone))
+    gain = jnp.hstack([gain, regression - ud.product(gain, predicted)])
+    upper, _, diagonal = ud.axes(unexplained)
+    return ud.propagate(later, gain, upper, diagonal), gain
 
 
 def reported_covariance(root: Array) -> Array:

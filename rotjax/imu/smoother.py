@@ -131,7 +131,7 @@ def _smooth_tilt(
     size = len(blank.arrival.error)
     no_record = zeros(dtype, size * (size + 1) // 2 + packing.size(blank))
     (end, _), (by_row, due, records) = sparse_scan(
-        Partial(_forward, world), (start, no_record), rows, capacity
+        Partial(_forward, world), (start, no_record), rows, no_record, capacity
     )
     later = zeros(dtype, size, size), blank.arrival
     entries = records, _has_later(len(records), due.sum())

@@ -190,6 +190,15 @@ def test_broad_stays_as_good_as_in_the_first_release(data_dir, smooth, total, in
     assert found.inside > 0.95
 
 
+def test_smoothing_a_slow_log_whose_every_row_is_a_kalman_step():
+    dt = np.full(3000, 0.2)
+    truth, readings = recording(0.1, dt=dt)
+    track = estimate(readings, dt, smooth=True)
+    assert degrees_off(track, truth)[0].max() < 1
+    ends = (estimate(readings, dt, state=x.final) for x in (track, estimate(readings, dt)))
+    np.testing.assert_allclose(*(x.attitude.params for x in ends), atol=1e-4)
+
+
 def test_dt_may_be_a_timedelta_and_no_rows_leave_the_state_alone():
     _, readings = recording(0.5)
     track = estimate(readings, np.timedelta64(10, "ms"))

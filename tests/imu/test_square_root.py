@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from rotjax.imu import square_root
+from rotjax.imu import error_state, square_root
 
 STATES, MOVING = 5, 3
 
@@ -35,3 +35,20 @@ def test_steps_follow_the_textbook_filter(seed):
         np.testing.assert_allclose(root.T @ root, covariance, rtol=1e-7, atol=1e-12)
     again = square_root.from_factor(square_root.to_factor(root))
     np.testing.assert_allclose(again.T @ again, covariance, rtol=1e-7, atol=1e-12)
+
+
+def test_smoothing_around_the_constants_gives_the_textbook_step():
+    rng = np.random.default_rng(0)
+    roots = np.tril(rng.normal(size=(2, STATES, STATES))) + 2 * np.eye(STATES)
+    (now, later), factors = roots.mT @ roots, jax.vmap(square_root.to_factor)(roots)
+    transition = np.eye(STATES)
+    transition[:MOVING] += rng.normal(0, 0.3, (MOVING, STATES))
+    noise, variances = np.eye(STATES, 2), np.array([0.5, 2])
+    step = factors[0], transition[:MOVING], noise[:MOVING], variances, factors[1]
+    factor, gain = jax.jit(error_state._smoothed)(*step)
+
+    predicted = transition @ now @ transition.T + noise * variances @ noise.T
+    expected = now @ transition.T @ np.linalg.inv(predicted)
+    root = square_root.from_factor(factor)
+    np.testing.assert_allclose(gain, expected[:MOVING], atol=1e-10)
+    np.testing.assert_allclose(root.T @ root, now + expected @ (later - predicted) @ expected.T)
