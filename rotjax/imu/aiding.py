@@ -15,14 +15,16 @@ from rotjax._numerics import small, ud
 from rotjax.imu.error_state import Observation
 from rotjax.imu.motion_model import Doubt, Kinematics, Noise, turning_noise
 from rotjax.imu.rows import Sums
-from rotjax.imu.running import ratio, squared, zeros
+from rotjax.imu.running import follow, ratio, squared, zeros
 
 _ACCEL_NOISE = 0.03  # m/s^1.5, with vibration and errors of scale
 _UNKNOWN_SPEED = 10.0  # m/s, at first and after each second in which no force was integrated
 _NORTH_WALK = 0.05  # 1/√s, for as long as `north` is far from unit length
 _FRESH = 2.0  # s for which a fix says how the platform moves
 _NEVER = 10 * _FRESH
-_MOVING = 0.5  # m/s
+_MOVING = 0.3  # m/s
+_SMOOTHING = 0.3, 3.0  # s
+_LONGEST = 1.5  # of `north`, lest it amplify the noise
 _OUTLIER = 5.0  # standard deviations, beyond which a fix counts for less
 
 
@@ -33,8 +35,8 @@ class Aiding(NamedTuple):
     north: Array  # (2,); zero while unknown, and of length 1 once known
     north_variance: Array  # the sum of both
     velocity: Array  # (2,) m/s, east and north
-    slack: Array  # (2,) m/s: the part of it that may be noise
-    pending: Array  # (2,) m/s: and the rest of its last change
+    smoothed: Array  # (2, 2): the same, low-passed over each of `_SMOOTHING`
+    followed: Array  # (2,): and as far as the derivative by `north` has followed it
     moving: Array
     age: Array  # s, up to `_FRESH`; `_NEVER` before the first fix
 
@@ -42,7 +44,7 @@ class Aiding(NamedTuple):
     def start(cls, dtype: np.dtype) -> "Aiding":
         """Before the first row."""
         pair, zero = zeros(dtype, 2), zeros(dtype)
-        return cls(pair, pair, zero + 1, pair, pair, pair, zeros(bool), zero + _NEVER)
+        return cls(pair, pair, zero + 1, pair, zeros(dtype, 2, 2), pair, zeros(bool), zero + _NEVER)
 
     @property
     def fresh(self) -> Array:
@@ -63,24 +65,32 @@ def take_fixes(before: Aiding, sums: Sums) -> tuple[Aiding, Change]:
     assert sums.fixes
     present, seen = sums.fixes.weight > 0, before.age < _NEVER
     velocity = jnp.where(present, ratio(sums.fixes.velocity, sums.fixes.weight), before.velocity)
-    change = jnp.where(seen, velocity - before.velocity, 0)
-    # A fix's noise, if it were in the derivative too, would pull `north` towards zero. So the
-    # derivative follows the velocity one fix late, and with a backlash as wide as the noise.
     std = 1 / jnp.sqrt(jnp.where(present, sums.fixes.weight, 1e-12))
-    pulled = before.slack + change
-    slack = pulled * jnp.minimum(1, std / jnp.maximum(small.norm(pulled), 1e-6))
-    older = jnp.where(seen, jnp.minimum(before.age + sums.time, _FRESH), before.age)
+    interval = jnp.minimum(before.age + sums.time, _FRESH)
+    memories = np.array(_SMOOTHING, velocity.dtype)[:, None]
+    smoothed = follow(before.smoothed, velocity[None], jnp.where(present, interval, 0), memories)
+    followed = jnp.where(present & _accelerated(before, std), before.velocity, before.followed)
     after = before._replace(
         velocity=velocity,
-        slack=slack,
-        pending=jnp.where(present, pulled - slack, before.pending),
-        moving=jnp.where(
-            present, small.norm(velocity) > jnp.maximum(_MOVING, 3 * std), before.moving
-        ),
-        age=jnp.where(present, 0, older),
+        smoothed=jnp.where(seen, smoothed, velocity[None]),
+        followed=jnp.where(seen, followed, velocity),
+        moving=jnp.where(present, small.norm(velocity) > _MOVING + 2 * std, before.moving),
+        age=jnp.where(present, 0, jnp.where(seen, interval, before.age)),
     )
-    turned = ud.product(_turning(change), before.north)
-    return after, Change(turned, _turning(jnp.where(present, before.pending, 0)), present & ~seen)
+    north = before.north / jnp.maximum(small.norm(before.north) / _LONGEST, 1)
+    turned = ud.product(_turning(jnp.where(seen, velocity - before.velocity, 0)), north)
+    return after, Change(turned, _turning(followed - before.followed), present & ~seen)
+
+
+def _accelerated(before: Aiding, std: Array) -> Array:
+    """Whether the earlier fixes have changed by more than noise, so that the derivative follows.
+
+    In the derivative, a fix's own noise would pull `north` to zero, and any noise would pass for
+    the acceleration that shows it.
+    """
+    recent, older = before.smoothed
+    change = jnp.maximum(squared(recent - older), squared(recent - before.followed))
+    return change > (_MOVING + std) ** 2
 
 
 def extend(
@@ -90,6 +100,7 @@ def extend(
     skipped = _UNKNOWN_SPEED**2 * (step.time - step.force_time) + sums.lost_speed
     before_first = jnp.where(change.first, _UNKNOWN_SPEED**2 + squared(predicted.mismatch), 0)
     unsettled = _NORTH_WALK**2 * jnp.minimum((squared(predicted.north) - 1) ** 2, 1)
+    unsettled = jnp.where(predicted.north_variance < 1, unsettled, 0)
     noise = noise._replace(
         mismatch=_ACCEL_NOISE**2 * step.time + skipped + before_first,
         north=turning_noise(sums, doubt) + unsettled * step.time,
@@ -102,8 +113,8 @@ def observation(predicted: Aiding, sums: Sums, integrated: Array) -> Observation
     assert sums.fixes
     since_fix = sums.force[:2] - ratio(sums.fixes.force, sums.fixes.weight)
     residual = jnp.where(integrated, since_fix, 0) - predicted.mismatch
-    unlinearised = squared(predicted.slack + predicted.pending) * predicted.north_variance
-    noise = ratio(1, sums.fixes.weight) + 2 * unlinearised
+    unlinearised = squared(predicted.velocity - predicted.followed) * predicted.north_variance
+    noise = ratio(1, sums.fixes.weight) + unlinearised
     variance = noise + jnp.maximum(squared(residual) - _OUTLIER**2 * noise, 0)
     return Observation(residual, {"mismatch": 1}, variance, sums.fixes.weight > 0)
 

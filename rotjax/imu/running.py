@@ -24,7 +24,7 @@ def level(dtype: np.dtype) -> Quaternion:
     return Quaternion._from_quaternion(wxyz)
 
 
-def follow(value: Array, target: Array | float, elapsed: Array, memory: Array | float) -> Array:
+def follow(value: Array, target: Array | float, elapsed: Array, memory: Any) -> Array:
     """One step of a first-order low-pass filter whose time constant is `memory`."""
     return value + (target - value) * ratio(elapsed, elapsed + memory)
 

@@ -153,12 +153,13 @@ def test_without_a_magnetometer_yaw_starts_at_zero():
 def test_gradients_are_right_with_missing_readings():
     dt = np.full(40, 0.05)
     _, (gyro, accel, mag) = recording(0.5, dt=dt)
-    velocity = np.outer(np.arange(40) * 0.05, [1, 0.5, 0])
+    ramp = np.outer(np.arange(40) * 0.05, [1, 0.5, 0])
+    velocity = ramp.copy()
     gyro[7] = accel[9] = mag[::2] = velocity[::3] = np.nan
 
     def final(offsets):
         readings = gyro + offsets[0], accel + offsets[1], mag + offsets[2]
-        track = rj.estimate_attitude(*readings, dt=dt, velocity=velocity * (1 + offsets[3]))
+        track = rj.estimate_attitude(*readings, dt=dt, velocity=velocity + offsets[3] * ramp)
         return track.attitude[-1].log().sum()
 
     gradient = jax.jit(jax.value_and_grad(final))

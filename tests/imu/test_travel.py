@@ -130,6 +130,18 @@ def test_the_declination_is_learned_and_holds_when_the_fixes_stop():
     assert (yaw**2 < 9 * world_variances(track)[:, 2]).all()
 
 
+@pytest.mark.parametrize("stated", [0.05, 0.2])
+def test_hours_of_noisy_fixes_without_travel_show_no_heading(stated):
+    time, rng = 0.2 * np.arange(40_001), np.random.default_rng(0)
+    truth = Scipy.from_rotvec(0.4 * np.sin(np.outer(time, [0.3, 0.2, 0.23])))
+    gyro, truth = (truth[:-1].inv() * truth[1:]).as_rotvec() / 0.2, truth[1:]
+    accel = truth.inv().apply(platforms.UP) + rng.normal(0, 0.02, gyro.shape)
+    still = platforms.Recording(gyro, accel, 0.2, truth.as_quat(scalar_first=True))
+    track = estimate(still, velocity=rng.normal(0, 0.1, gyro.shape), velocity_std=stated)
+    assert world_variances(track)[:, 2].min() > 1
+    assert np.degrees(np.abs(errors(track.attitude.params, still.truth)[0][200:])).max() < 1
+
+
 def test_wild_fixes_count_for_little_and_chunks_go_on_without_any():
     drive = car(2)
     velocity = drive.fixes()
