@@ -46,7 +46,9 @@ def filters(v):
 
 
 def imu(v):
-    tracks = [rj.estimate_attitude(v, v, v, dt=0.1, smooth=smooth) for smooth in (False, True)]
+    tracks = [
+        rj.estimate_attitude(v, v, v, dt=0.1, **x) for x in ({"velocity": v}, {"smooth": True})
+    ]
     return tracks, tracks[0].covariance
 
 

@@ -62,10 +62,10 @@ def _on_host(step: Partial, state: T, rows: Any, like: Any) -> tuple[T, Kept]:
     start, size, length = 0, _HOST_ROWS, chunks.row_count(rows, 0)
     while start < length:
         part = jax.tree.map(functools.partial(_rows_of, slice(start, start + size)), rows)
-        (after, records, count), (outputs, keep) = chunks.sweep(
+        (after, records, kept), (outputs, keep) = chunks.sweep(
             Partial(_collect, step), (state, room, np.uint32(0)), part, chunk=_HOST_ROWS
         )
-        if (count := int(count)) >= _RECORDS:  # they did not fit, so take fewer rows
+        if (count := int(kept)) >= _RECORDS:  # they did not fit, so take fewer rows
             size = len(keep) * (_RECORDS * 7 // 8) // count
             continue
         records = jax.tree.map(functools.partial(_rows_of, slice(count)), host.fetch(records))

@@ -89,7 +89,7 @@ class HardIron(NamedTuple):
         verdict = ratio(in_world - in_body, in_world + in_body)
         evidence = follow(self.evidence, verdict, count, _EVIDENCE_MEMORY)
         means = follow(self.means, fields, span, _TURN_MEMORY)
-        dominates = evidence > jnp.where(self.dominates, -_VERDICT, _VERDICT)
+        dominates = (evidence > _VERDICT) | (self.dominates & (evidence > -_VERDICT))
         return HardIron(means, evidence, dominates, self.verified | (evidence < -2 * _VERDICT))
 
 

@@ -1,8 +1,9 @@
-"""The command calibrates a magnetometer from its log, and writes the estimator's flags."""
+"""The command calibrates a log's magnetometer, uses its velocity, and writes the flags."""
 
 import io
 
 import numpy as np
+import platforms
 import pytest
 from scipy.spatial.transform import Rotation
 
@@ -10,6 +11,8 @@ pytest.importorskip("click", reason="needs the cli extra")
 from click.testing import CliRunner
 
 from rotjax.cli.estimate import estimate
+from rotjax.cli.track import estimate_track
+from rotjax.logs import SensorLog
 
 TIME = np.arange(2500) / 50
 IRON, OFFSET = np.array([[1.1, 0.1, 0], [0.1, 0.9, 0], [0, 0, 1]]), np.array([60, -75, 410])
@@ -46,3 +49,17 @@ def test_a_raw_magnetometer_is_calibrated_unless_the_user_objects(tmp_path):
 def test_it_says_why_it_leaves_a_magnetometer_alone(tmp_path, swing, raw, reason):
     said = run(tmp_path, swing, raw)[0]
     assert "used as it is" in said and reason in said
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("frame", "from_enu"), [("ENU", np.eye(3)), ("NED", [[0, 1, 0], [1, 0, 0], [0, 0, -1]])]
+)
+def test_a_logs_velocity_gives_true_north_in_any_frame(frame, from_enu):
+    drive = platforms.car(0)
+    dt = np.full(len(drive.gyro), drive.dt)
+    log = SensorLog(np.cumsum(dt), dt, drive.gyro, drive.accel, None, (), drive.fixes())
+    table = estimate_track(log, frame, False, lambda _: None)
+    ours = Rotation.from_quat([table[f"q{axis}"][-1] for axis in "xyzw"])
+    truth = Rotation.from_matrix(from_enu) * Rotation.from_quat(drive.truth[-1], scalar_first=True)
+    assert np.degrees((ours.inv() * truth).magnitude()) < 3
