@@ -36,23 +36,25 @@ def write_log(path: Path, rows: int) -> None:
 def measure(*arguments: str | Path) -> str:
     """Wall time and peak memory of a fresh Python, so that imports and compilation count."""
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *arguments], stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
+    with tempfile.TemporaryDirectory() as cache:
+        command, environment = [sys.executable, *arguments], os.environ | {"XDG_CACHE_HOME": cache}
+        process = subprocess.Popen(command, stderr=subprocess.DEVNULL, env=environment)
+        _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{arguments} failed")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return f"{time.perf_counter() - start:.0f} s, {peak:.1f} GB"
 
 
-def costs(rows: int, smooth: bool) -> list[str]:
+def costs(rows: int) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
         log, output, plot = (Path(folder, name) for name in ("log.csv", "out.csv", "out.png"))
         write_log(log, rows)
         command = ("-m", "rotjax.cli", "estimate", log, "-o", output, "--plot", plot)
         cells = [f"{rows:,}", f"{log.stat().st_size / 1e6:.0f} MB", measure("-c", READ, log)]
-        return [*cells, measure(*command), measure(*command, "--smooth") if smooth else "not run"]
+        return [*cells, measure(*command), measure(*command, "--smooth")]
 
 
 if __name__ == "__main__":
     header = ["Rows", "File", "`read_log`", "`rotjax estimate`", "With `--smooth`"]
-    table(header, [costs(1_000_000, smooth=True), costs(10_000_000, smooth=False)])
+    table(header, [costs(1_000_000), costs(10_000_000)])
