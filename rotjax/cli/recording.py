@@ -71,13 +71,14 @@ class Job:
             "--frame": self.frame != "ENU" and self.frame,
         }
         flags = [word for flag, value in values.items() if value for word in (flag, str(value))]
+        flags += ["--smooth"] * self.smooth + ["--no-calibration"] * (not self.calibrate)
         with bar("reading", None, unit="B") as progress:
 
             def show(done: int, total: int) -> None:
                 progress.total = total
                 progress.update(done - progress.n)
 
-            return read_recording(self.logs, self.options, show, flags + ["--smooth"] * self.smooth)
+            return read_recording(self.logs, self.options, show, flags)
 
     def _write(self, track: Track) -> None:
         writers: dict[Path, Callable[[BinaryIO], object]] = {}

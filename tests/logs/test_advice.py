@@ -27,7 +27,7 @@ def follow(message):
     assert (program, command) == ("rotjax", "estimate")
     options = estimate.make_context("estimate", arguments).params
     paths = options.pop("logs")
-    for other in ("output", "smooth", "frame", "plot", "each"):
+    for other in ("output", "smooth", "frame", "plot", "each", "no_calibration"):
         del options[other]
     return read_log(*paths, **options)
 
