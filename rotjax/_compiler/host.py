@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rotjax._compiler.jaxprs import is_key, outside_transformations
+from rotjax._compiler.settings import setting
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ def drives(batch: tuple[int, ...], tree: Any) -> bool:
     """
     return (
         outside_transformations()
-        and not jax.config.jax_disable_jit
+        and not setting("jax_disable_jit")
         and jax.sharding.get_abstract_mesh().empty
         and (not batch or jax.default_backend() == "cpu")
         and all(map(is_local, jax.tree.leaves(tree)))

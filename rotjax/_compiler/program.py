@@ -11,7 +11,7 @@ from jax import Array
 from rotjax._compiler.emitters import Operations
 from rotjax._compiler.nodes import Node, assemble, flat, splits, value_of
 from rotjax._compiler.scalar_graph import Graph, TooLarge
-from rotjax._compiler.settings import warn_of_fallback
+from rotjax._compiler.settings import setting, warn_of_fallback
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -86,7 +86,7 @@ def build(
 
     It is plain without an emitter, for a step with effects, and wherever the rewrite fails.
     """
-    if jax.config.jax_disable_jit:
+    if setting("jax_disable_jit"):
         return Plain(step, effects=True)
     args = jax.tree.map(_shape_of, (constants, state, row))
     traced, result = jax.make_jaxpr(step, return_shape=True)(*args)

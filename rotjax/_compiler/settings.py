@@ -7,6 +7,7 @@ import stat
 import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -51,11 +52,16 @@ def apply(cache: bool) -> list[str]:
             missed.append("filters stay slow on this JAX")
         else:
             os.environ["XLA_FLAGS"] = _with_loop_flag(os.environ.get("XLA_FLAGS", ""))
-    if cache and jax.config.jax_enable_compilation_cache:
+    if cache and setting("jax_enable_compilation_cache"):
         _use_cache()
         if late:
             missed.append("what has been compiled is not cached")
     return missed
+
+
+def setting(name: str) -> Any:
+    """One of JAX's settings. Before 0.11 a type checker cannot see them as attributes."""
+    return getattr(jax.config, name)
 
 
 def warn_if_loops_are_slow() -> None:
@@ -85,7 +91,7 @@ def _warn_once(topic: str, message: str) -> None:
 
 def _jax_has_started() -> bool:
     """JAX refuses another number of devices once it has made them."""
-    devices = jax.config.jax_num_cpu_devices
+    devices = setting("jax_num_cpu_devices")
     try:
         jax.config.update("jax_num_cpu_devices", devices + 1)
     except RuntimeError:
@@ -110,7 +116,7 @@ def _use_cache() -> None:
         return
     store.use(folder)
     store.prune(folder)
-    if jax.config.jax_compilation_cache_dir is None and os.access(folder, os.W_OK):
+    if setting("jax_compilation_cache_dir") is None and os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 

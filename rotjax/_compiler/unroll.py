@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 from rotjax._compiler.batching import row_count
 from rotjax._compiler.emitters import OPERATIONS, Operations
 from rotjax._compiler.program import Plain, Step, build
+from rotjax._compiler.settings import setting
 
 T = TypeVar("T")
 
@@ -121,7 +122,7 @@ def _prepare(step: Step, state: Any, rows: Any, length: int, emitter: Operations
     fixed = jax.tree.map(lambda leaf: None if leaf.shape[0] == length else leaf[0], rows)
     row = _row_shapes(varying)
     constants: tuple[Partial | None, Any]
-    if isinstance(step, Partial) and not jax.config.jax_disable_jit:
+    if isinstance(step, Partial) and not setting("jax_disable_jit"):
         constants = step, fixed
         program = _kept_program.eval_shape(constants, state, row, emitter).program
     else:

@@ -15,7 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.tree_util import Partial
 
 from rotjax._compiler import jaxprs
-from rotjax._compiler.settings import warn_of_fallback
+from rotjax._compiler.settings import setting, warn_of_fallback
 
 
 def traced_step(
@@ -36,7 +36,7 @@ def traced_step(
         whole = [next(given) if array else x for x, array in zip(rest, is_array, strict=True)]
         return function(jax.tree.unflatten(structure, whole), state, row)
 
-    if jax.config.jax_disable_jit:
+    if setting("jax_disable_jit"):
         return Partial(step, arrays)
     shapes = _without_axes(arrays, 0), _without_axes(state, rank), _without_axes(rows, rank + 1)
     flat_shapes, tree = jax.tree.flatten(shapes)
@@ -44,7 +44,7 @@ def traced_step(
         function,
         tree,
         tuple(flat_shapes),
-        jax.config.jax_enable_x64,
+        setting("jax_enable_x64"),
         jaxprs.outside_transformations(),
     )
     if key not in memo:

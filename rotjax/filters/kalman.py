@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rotjax._compiler import unroll
+from rotjax._compiler.settings import setting
 from rotjax._numerics import ud
 from rotjax.calculus.stand_in import with_stand_ins
 from rotjax.calculus.tangent import (
@@ -121,7 +122,7 @@ def correct(
 
     if iterations == 1:
         return once()
-    if jax.config.jax_disable_jit:
+    if setting("jax_disable_jit"):
         return unroll.repeat(iterations - 1, relinearize, once())
     no_fits = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(once)[1])
     return unroll.repeat(iterations, relinearize, (belief, no_fits))

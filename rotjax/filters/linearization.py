@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rotjax._compiler.settings import setting
 from rotjax._numerics import ud
 from rotjax.calculus.autodiff import call_at
 from rotjax.calculus.stand_in import without_stand_ins
@@ -60,7 +61,7 @@ class Linearizer(NamedTuple):
         def difference(a: Any, b: Any) -> Array:
             return flatten(step_to(a, b), self.belief.factor.dtype)
 
-        if jax.config.jax_disable_jit:
+        if setting("jax_disable_jit"):
             function(mean)  # for a debugger, which gets tracers below
         if self.method == "unscented":
             linear = _by_sigma_points(displaced, difference, self.belief.factor)

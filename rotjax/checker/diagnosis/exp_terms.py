@@ -103,7 +103,7 @@ def in_product(block: np.ndarray, turn: np.ndarray, side: str, inverse: bool) ->
     angle = float(np.linalg.norm(turn[-3:]))
     yield suspect("left_right", using(mirrored))
     yield suspect(
-        "identity", using(identity), _neglected(np.linalg.norm(meant - identity, 2), angle)
+        "identity", using(identity), _neglected(float(np.linalg.norm(meant - identity, 2)), angle)
     )
     yield suspect(
         "rate_matrix", using(undo), "a Jacobian of Exp stands in for its inverse, or back"

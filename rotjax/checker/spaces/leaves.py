@@ -29,7 +29,7 @@ def coarsest_eps(*trees: Any) -> float:
     """The largest machine epsilon among the float arrays of some trees, or that of float64."""
     dtypes = [getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(trees)]
     floats = [dtype for dtype in dtypes if getattr(dtype, "kind", None) == "f"]
-    return max(float(np.finfo(dtype).eps) for dtype in [np.dtype(float), *floats])
+    return max(float(jnp.finfo(dtype).eps) for dtype in [np.dtype(float), *floats])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
