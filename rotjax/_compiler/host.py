@@ -30,6 +30,11 @@ def drives(batch: tuple[int, ...], tree: Any) -> bool:
     )
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf of a tree is unknown until the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def is_local(value: Any) -> bool:
     """Whether a value is known, and lies on the host or whole on the default device."""
     if isinstance(value, jax.core.Tracer):

@@ -14,16 +14,12 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from rotjax._compiler.host import is_traced
 from rotjax._numerics.checks import as_float, float_dtype, require
 
 _LATE = 2.0**13  # s; from here on float32 no longer resolves a millisecond
 _COARSE = 2.0**24  # s; and from here on not even a second
 _TOO_MANY_SECONDS = 10**11  # three thousand years, so a Unix stamp in a finer unit
-
-
-def is_traced(value: Any) -> bool:
-    """Whether a value, or any entry of a list, is unknown until the program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def on_host(name: str, stamps: Any) -> np.ndarray:

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+from rotjax._compiler.host import is_traced
 from rotjax._numerics.checks import check_option
 from rotjax.checker import claims
 from rotjax.checker.examination import Examination
 from rotjax.checker.probe import Probe, quietly
 from rotjax.checker.report import JacobianReport
-from rotjax.checker.spaces.leaves import is_traced
 from rotjax.checker.sweep import check_everywhere
 
 

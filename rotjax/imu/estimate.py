@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from rotjax._compiler import chunks, host
 from rotjax._compiler.batching import pad_leading
+from rotjax._compiler.host import is_traced
 from rotjax._compiler.settings import warn_if_loops_are_slow
 from rotjax._compiler.sparse_scan import CHUNK
 from rotjax._numerics.checks import (
@@ -177,7 +178,7 @@ def _continued(state: ImuState, rows: Row, has_mag: bool) -> tuple[Memory, Row]:
 
 def _steps_per_chunk(dt: Values) -> int:
     """A bound on the Kalman steps in `CHUNK` rows, coarse so that few are compiled."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(dt)):
+    if is_traced(dt):
         return CHUNK
     shares = np.minimum(np.nan_to_num(np.atleast_1d(dt), nan=STEP) / STEP, 1)
     if shares.shape[-1] == 1:

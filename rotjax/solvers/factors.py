@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from rotjax._compiler import host
 from rotjax._compiler.batching import over_batch, over_streams
+from rotjax._compiler.host import is_traced
 from rotjax._compiler.scalar_graph import exactly
 from rotjax._compiler.user_code import traced_step
 from rotjax._numerics.checks import (
@@ -125,7 +126,7 @@ def _as_rows(item: Any) -> Any:
 
 
 def _as_indices(name: str, index: Any) -> Any:
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(index))
+    traced = is_traced(index)
     index = jnp.asarray(index) if traced else np.asarray(index)
     if index.size and index.dtype.kind not in "iu":
         raise TypeError(f"{name} must be integers, got {index.dtype}")

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rotjax._compiler.host import is_traced
 from rotjax.calculus.tangent import is_group
 from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion
@@ -37,7 +38,7 @@ class Form:
 
 def run(kernel: Callable[..., Any], form: Form, arrays: Any, *others: Any, **options: Any) -> Any:
     """A kernel on a form's arrays. NumPy stays NumPy, and float64 even if JAX has it off."""
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(others))
+    traced = is_traced(others)
     if traced or not isinstance(arrays, np.ndarray):
         return kernel(form, arrays, *others, **options)
     with jax.enable_x64(True):

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rotjax._compiler.host import is_traced
 from rotjax.calculus.stand_in import with_stand_ins
 from rotjax.checker.spaces import forms
 from rotjax.checker.spaces.forms import Form
@@ -18,11 +19,6 @@ from rotjax.checker.spaces.matrices import block_diagonal, rate_matrix
 from rotjax.geometry.pose import Pose
 
 _MOST_PARTS = 10  # a longer vector is data, and no state made of 3-vectors
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether a tree holds a JAX tracer."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def coarsest_eps(*trees: Any) -> float:
