@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec, auto_axes
 
 T = TypeVar("T")
@@ -55,3 +56,14 @@ def over_batch(function: Callable[..., T], batch: tuple[int, ...], *args: Any) -
         by_stream = NamedSharding(split.mesh, PartitionSpec(split.spec[0]))
         mapped = auto_axes(mapped, out_sharding=by_stream)
     return mapped(*leaves)
+
+
+@jax.custom_batching.custom_vmap
+def for_any_stream(condition: Array) -> Array:
+    """A flag, which under `vmap` is one for the whole batch: whether it holds for any stream."""
+    return condition
+
+
+@for_any_stream.def_vmap
+def _(size: int, mapped: list[bool], condition: Array) -> tuple[Array, bool]:
+    return for_any_stream(condition.any()), False

@@ -11,12 +11,11 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
-from rotjax._compiler import emitters, host, store, unroll
+from rotjax._compiler import host, store, unroll
 from rotjax._compiler.batching import over_batch, row_count
-from rotjax._compiler.emitters import OPERATIONS, Operations
 
 T = TypeVar("T")
 
@@ -41,7 +40,7 @@ def sweep(
     number of rows in a chunk.
     """
     if not host.drives(batch, (step, state, rows)):
-        return _whole(step, state, rows, batch, reverse, OPERATIONS if rewrite else None)
+        return _whole(step, state, rows, batch, reverse, rewrite)
     axis, length = len(batch), row_count(rows, len(batch))
     results: list[Any] = []
 
@@ -83,8 +82,7 @@ def feed(
     axis, length = len(batch), row_count(rows, len(batch))
     state = jax.tree.map(lambda x: _stretched(x, batch), host.fetch(state))
     rows, size = host.fetch(rows), size or _chunk_size(state, rows, axis)
-    emitter = emitters.for_host_loops(mapped=bool(batch)) if rewrite else None
-    program = store.kept(_chunk, (batch, reverse, emitter))
+    program = store.kept(_chunk, (axis, reverse, rewrite))
 
     def hand_over(part: slice, outputs: Any) -> None:
         real = (slice(None),) * axis + (slice(part.stop - part.start),)
@@ -94,7 +92,7 @@ def feed(
     for start in range(0, max(length, 1), size)[:: -1 if reverse else 1]:
         part = slice(start, min(start + size, length))
         chunk = jax.tree.map(functools.partial(_cut, axis, part, size), rows)
-        state, outputs = program(np.True_, np.uint32(part.stop - start), step, state, chunk)
+        state, outputs = program(np.uint32(part.stop - start), step, state, chunk)
         if pending:  # while this chunk runs
             hand_over(*pending)
         pending = part, outputs
@@ -104,28 +102,13 @@ def feed(
 
 
 @jax.jit(static_argnums=0)
-def _chunk(options: tuple, go: Array, count: Array, step: Partial, state: Any, rows: Any) -> Any:
-    batch, reverse, emitter = options
-
-    def stream(state: Any, rows: Any) -> Any:
-        def body(carry: tuple) -> tuple:
-            return False, *unroll.scan_first(
-                count, step, carry[1], rows, carry[2], reverse, emitter
-            )
-
-        # A loop of one round. XLA compiles a loop as one native function, but would make a
-        # kernel of each operation before and after the rows.
-        outputs = unroll.blank_outputs(step, state, rows, emitter)
-        return lax.while_loop(lambda carry: carry[0], body, (go, state, outputs))[1:]
-
-    return over_batch(stream, batch, state, rows)
+def _chunk(options: tuple, count: Array, step: Partial, state: Any, rows: Any) -> Any:
+    return unroll.scan_first(count, step, state, rows, *options)
 
 
 @jax.jit(static_argnums=(3, 4, 5))
-def _whole(
-    step: Partial, state: Any, rows: Any, batch: tuple, reverse: bool, emitter: Operations | None
-) -> Any:
-    scan = functools.partial(unroll.scan, step, reverse=reverse, emitter=emitter)
+def _whole(step: Partial, state: Any, rows: Any, batch: tuple, reverse: bool, rewrite: bool) -> Any:
+    scan = functools.partial(unroll.scan, step, reverse=reverse, rewrite=rewrite)
     return over_batch(scan, batch, state, rows)
 
 

@@ -1,11 +1,12 @@
 """Two ways to hand a scalar graph to XLA: operation by operation, or as a few large kernels."""
 
 import collections
+import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +18,19 @@ from rotjax._compiler.nodes import Node, Values, apply
 # XLA cuts a kernel of over 2,000 instructions, operands included, into functions that recompute
 # each other's results without bound. Some nodes become several instructions.
 _KERNEL_SIZE = 1800
+# A launch takes at most 1,024 buffers, and a kernel needs two for each pair of input and result.
+_KERNEL_VALUES = 400  # with room for values of different dtypes, which cannot share
+
+Stage = list[Node]
 
 
+@dataclasses.dataclass(frozen=True)
 class Operations:
-    """Plain JAX operations, which every transformation and every platform can take."""
+    """Plain JAX operations, which every platform can take."""
 
-    differentiated = mapped = True  # what may still happen to the program
-    most_nodes = 16_000  # beyond this, XLA is quicker on whole arrays
+    mapped: bool  # whether the program runs under `vmap`
 
-    # XLA's CPU backend recomputes a shared value in each of its users. A barrier keeps the value
-    # instead, which pays once it took this many operations.
-    _WORTH_KEEPING = 5
-
-    def __repr__(self) -> str:
-        return "Operations()"
+    most_nodes: ClassVar[int] = 16_000  # beyond this, XLA is quicker on whole arrays
 
     def entries(self, array: Array) -> Sequence[Array]:
         """The scalars of an array."""
@@ -38,34 +38,38 @@ class Operations:
 
     def emit(self, nodes: Sequence[Node], wanted: Collection[Any], values: Values) -> None:
         """Add the values of the `wanted` among the nodes to those of their inputs."""
-        uses = collections.Counter(wanted)
-        uses.update(source for node in nodes for source in set(node.sources))
-        keep = jax.default_backend() == "cpu"
-        work: dict[Node, int] = collections.defaultdict(int)
         for node in nodes:
-            values[node] = apply(node, values)
-            if keep and node.elementwise:
-                own = self._WORTH_KEEPING if node.op is lax.select_n else 1
-                work[node] = own + sum(work[source] for source in node.sources)
-                if uses[node] > 1 and work[node] >= self._WORTH_KEEPING:
-                    values[node], work[node] = lax.optimization_barrier(values[node]), 0
+            values[node] = self._value(node, values)
+
+    def _value(self, node: Node, values: Values) -> Any:
+        return apply(node, values)
 
 
 class Kernels(Operations):
-    """One kernel for each stretch of scalar operations. For the CPU, and never differentiated.
+    """One kernel for each stretch of scalar operations.
 
-    XLA compiles each fusion on its own and gives it one output, so a step becomes hundreds of
-    them. One kernel with many outputs compiles in a third of the time.
+    Left to itself, XLA makes dozens of kernels of a step on a GPU, and hundreds on a CPU, which
+    recompute what they share. One kernel with many outputs also compiles in a third of the time.
     """
 
-    differentiated = False
     most_nodes = 40_000
 
-    def __init__(self, mapped: bool) -> None:
-        self.mapped = mapped
+    def emit(self, nodes: Sequence[Node], wanted: Collection[Any], values: Values) -> None:
+        for stage, outputs in _stages(nodes, wanted):
+            inputs = _inputs(stage)
+            run = functools.partial(self._run, stage, inputs, outputs)
+            fused = len(stage) > 2 and stage[0].elementwise and inputs
+            given = [values[node] for node in inputs]
+            values.update(zip(outputs, _kernel(run, given) if fused else run(given), strict=True))
 
-    def __repr__(self) -> str:
-        return f"Kernels(mapped={self.mapped})"
+    def _run(self, stage: Stage, inputs: Stage, outputs: Stage, given: list) -> list[Any]:
+        values = dict(zip(inputs, given, strict=True))
+        super().emit(stage, outputs, values)
+        return [values[node] for node in outputs]
+
+
+class CpuKernels(Kernels):
+    """Kernels, in the forms that XLA's CPU backend compiles and vectorises best."""
 
     def entries(self, array: Array) -> Sequence[Array]:
         # With the index hidden, XLA compiles one slice and not one for each place.
@@ -75,62 +79,53 @@ class Kernels(Operations):
             [lax.dynamic_index_in_dim(flat, i, 0, False) for i in hidden] if array.ndim else [array]
         )
 
-    def emit(self, nodes: Sequence[Node], wanted: Collection[Any], values: Values) -> None:
-        stages = _stages(nodes)
-        later = set(wanted)
-        results = []
-        for stage in reversed(stages):
-            results.append([node for node in stage if node in later])
-            later.update(source for node in stage for source in node.sources)
-        for stage, outputs in zip(stages, reversed(results), strict=True):
-            inputs = _inputs(stage)
-            run = functools.partial(_run, stage, inputs, outputs)
-            fused = len(stage) > 2 and stage[0].elementwise and inputs
-            given = [values[node] for node in inputs]
-            values.update(zip(outputs, _kernel(run, given) if fused else run(given), strict=True))
+    def _value(self, node: Node, values: Values) -> Any:
+        value = apply(node, values)
+        # XLA would turn a division by this root into rsqrt, which it takes one lane at a time.
+        return lax.max(value, jnp.zeros_like(value)) if node.op is lax.sqrt else value
 
 
-OPERATIONS = Operations()
-_KERNELS = {mapped: Kernels(mapped) for mapped in (False, True)}
+def of(platform: str, mapped: bool) -> Operations | None:
+    """The emitter for a program that runs on a platform, under `vmap` if it is `mapped`."""
+    if platform == "cpu":
+        return CpuKernels(mapped) if _kernels_work() else None
+    return (Kernels if platform in ("cuda", "gpu") and _kernels_work() else Operations)(mapped)
 
 
-def for_host_loops(mapped: bool) -> Operations:
-    """The emitter for a program that runs here and now, under `vmap` if it is `mapped`."""
-    return _KERNELS[mapped] if jax.default_backend() == "cpu" and _kernels_work() else OPERATIONS
-
-
-def _stages(nodes: Sequence[Node]) -> list[list[Node]]:
-    """The nodes in as few groups as can be, by turns elementwise and not."""
+def _stages(nodes: Sequence[Node], wanted: Collection[Any]) -> list[tuple[Stage, Stage]]:
+    """The nodes in as few groups as can be, by turns elementwise and not, and each one's results."""
     depth: dict[Node, int] = {}
     stages = collections.defaultdict(list)
     for node in nodes:
         after = max((depth.get(source, 0) for source in node.sources), default=0)
         depth[node] = after | 1 if node.elementwise else after + after % 2
         stages[depth[node]].append(node)
-    return [part for key in sorted(stages) for part in _in_parts(stages[key])]
+    later, backwards = set(wanted), []
+    for key in sorted(stages, reverse=True):
+        backwards += _in_parts(stages[key], later)
+        later.update(_inputs(stages[key]))
+    return backwards[::-1]
 
 
-def _in_parts(stage: list[Node]) -> list[list[Node]]:
-    """A stage in as few parts as make kernels that XLA takes whole."""
+def _in_parts(stage: Stage, wanted: set[Any]) -> list[tuple[Stage, Stage]]:
+    """A stage in as few parts as make kernels that XLA takes whole, last part first."""
     for count in itertools.count(math.ceil(len(stage) / _KERNEL_SIZE)):
-        size = math.ceil(len(stage) / count)
-        parts = [stage[start : start + size] for start in range(0, len(stage), size)]
-        operands = 2 * max(len(_inputs(part)) for part in parts)
-        if not stage[0].elementwise or size + operands <= _KERNEL_SIZE:
+        size, later, parts, fit = math.ceil(len(stage) / count), set(wanted), [], True
+        for start in reversed(range(0, len(stage), size)):
+            part = stage[start : start + size]
+            inputs, results = _inputs(part), [node for node in part if node in later]
+            fit &= size + 2 * len(inputs) <= _KERNEL_SIZE
+            fit &= max(len(inputs), len(results)) <= _KERNEL_VALUES
+            parts.append((part, results))
+            later.update(inputs)
+        if fit or not stage[0].elementwise:
             break
     return parts
 
 
-def _inputs(stage: list[Node]) -> list[Node]:
+def _inputs(stage: Stage) -> Stage:
     members = set(stage)
     return list({x: None for node in stage for x in node.sources if x not in members})
-
-
-def _run(stage: list[Node], inputs: list[Node], outputs: list[Node], given: list) -> list[Any]:
-    values = dict(zip(inputs, given, strict=True))
-    for node in stage:
-        values[node] = apply(node, values)
-    return [values[node] for node in outputs]
 
 
 def _kernel(function: Callable[[list], list], scalars: list[Any]) -> list[Array]:
@@ -166,6 +161,7 @@ def _kernels_work() -> bool:
     """XLA is free to skip the combiner of a lone element, so see first that it does not."""
     try:
         probe = jax.jit(lambda *x: _kernel(lambda x: [x[0] * x[1], x[0] - x[1]], list(x)))
-        return jax.device_get(probe(np.float32(5), np.float32(3))) == [15, 2]
+        with jax.core.eval_context():
+            return jax.device_get(probe(np.float32(5), np.float32(3))) == [15, 2]
     except Exception:
         return False

@@ -29,6 +29,21 @@ def constants(jaxpr: Jaxpr) -> dict[core.Var, Any]:
     return dict(zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True))
 
 
+def with_tracers_last(jaxpr: Jaxpr) -> tuple[Jaxpr, tuple[Any, ...]]:
+    """A program that takes the tracers that this one closes over after its arguments, and those."""
+    values = list(constants(jaxpr).values())
+    tracers = tuple(x for x in values if isinstance(x, jax.core.Tracer))
+    if not tracers:
+        return jaxpr, ()
+
+    def call(args: list[Any], tracers: tuple[Any, ...]) -> list[Any]:
+        given = iter(tracers)
+        closed = [next(given) if isinstance(x, jax.core.Tracer) else x for x in values]
+        return jax.core.eval_jaxpr(jaxpr.jaxpr, closed, *args)
+
+    return jax.make_jaxpr(call)(jaxpr.in_avals, tuple(map(jax.typeof, tracers))), tracers
+
+
 def evaluate(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
     """The results of one equation."""
     with equation.ctx.manager:

@@ -1,7 +1,8 @@
-"""A step `(state, row) -> (state, output)`, as straight-line scalar code or as it was written."""
+"""A loop's step in the form that XLA gets: as straight-line scalar code, or as it was written."""
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,40 +10,60 @@ import jax.numpy as jnp
 from jax import Array
 
 from rotjax._compiler.emitters import Operations
+from rotjax._compiler.loop import Loop, merge, partition, type_of
 from rotjax._compiler.nodes import Node, assemble, flat, splits, value_of
 from rotjax._compiler.scalar_graph import Graph, TooLarge
-from rotjax._compiler.settings import setting, warn_of_fallback
+from rotjax._compiler.settings import warn_of_fallback
 
-Step = Callable[[Any, Any], tuple[Any, Any]]
+Arrays = list[Array]
 
 
 class Plain:
-    """The step as it was written. Its `constants` are the values that hold for every row."""
+    """The step as it was written. Its constants are the leaves of the rows that hold for all."""
 
-    def __init__(self, step: Callable[..., Any], effects: bool) -> None:
-        self.advance: Callable[[Any, Any, Any], tuple[Any, Any]] = jax.jit(step)
-        self.hoist: Callable[[Any], Any] = lambda constants: constants
-        self.effects = effects
+    has_events = False
 
-    def split(self, state: Any) -> Any:
+    def __init__(self, loop: Loop, constant: Sequence[bool]) -> None:
+        def advance(constants: Arrays, state: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
+            results = loop(*state, *merge(constant, constants, row))
+            return results[: loop.states], results[loop.states :]
+
+        self.advance: Callable[[Arrays, Arrays, Arrays], tuple[Arrays, Arrays]] = advance
+        self.hoist: Callable[[Arrays], Arrays] = list
+        self.unchanged = [False] * loop.states  # the leaves of the state that are known to be
+
+    def split(self, state: Arrays) -> Arrays:
         """The state in the form that `advance(hoist(constants), state, row)` takes and returns."""
         return state
 
-    def join(self, parts: Any) -> Any:
+    def join(self, parts: Arrays) -> Arrays:
         """The inverse of `split`."""
         return parts
 
 
 class Rewritten(Plain):
-    """The step as scalar operations. What depends on the constants alone is done by `hoist`."""
+    """The step as scalar operations. What depends on the constants alone is done by `hoist`.
 
-    def __init__(self, traced: Any, args: tuple, result: tuple, emitter: Operations) -> None:
-        graph = Graph(emitter)
-        arguments = [graph.inputs(var.aval) for var in traced.invars]
-        shared = len(jax.tree.leaves(args[0]))
-        self._constants, self._inputs = flat(arguments[:shared]), flat(arguments[shared:])
-        self._outputs = flat(graph.inline(traced, arguments))
-        self._emitter, (self._state, self._output) = emitter, result
+    If `due` is True it does not ask whether any stream has a `when` due. If it is False it skips
+    each `when`, and has a last output that says whether one was due.
+    """
+
+    def __init__(
+        self, loop: Loop, constant: Sequence[bool], emitter: Operations, due: bool | None
+    ) -> None:
+        graph, states = Graph(emitter, due), loop.states
+        arguments = list(map(graph.inputs, loop.step.in_avals))
+        constants, row = partition(constant, arguments[states:])
+        self._constants, self._inputs = flat(constants), flat(arguments[:states] + row)
+        results = loop.kept(graph.inline(loop.step, arguments))
+        self._outputs = flat(results)
+        self.unchanged = [flat([results[i]]) == flat([arguments[i]]) for i in range(states)]
+        types = list(map(type_of, loop.kept(loop.step.out_avals)))
+        if due is False:
+            self._outputs.append(graph.any_event())
+            types.append(jax.ShapeDtypeStruct((), bool))
+        self._emitter, self._state, self._output = emitter, types[:states], types[states:]
+        self.has_events = bool(graph.events)
 
         moving = set(self._inputs)
         self._once: list[Node] = []
@@ -54,24 +75,24 @@ class Rewritten(Plain):
         needed = itertools.chain(self._outputs, *(node.sources for node in self._each_row))
         self._hoisted = [x for x in dict.fromkeys(needed) if type(x) is Node and x not in moving]
 
-        self.hoist, self.advance, self.effects = jax.jit(self._hoist), jax.jit(self._advance), False
+        self.hoist, self.advance = jax.jit(self._hoist), jax.jit(self._advance)
         # Now, so that a failure can still fall back. JAX keeps these traces.
-        parts = jax.eval_shape(self.split, args[1])
-        self.advance.eval_shape(self.hoist.eval_shape(args[0]), parts, args[2])
+        constants, row = partition(constant, list(map(_strong, loop.step.in_avals[states:])))
+        parts = jax.eval_shape(self.split, list(map(_strong, self._state)))
+        self.advance.eval_shape(self.hoist.eval_shape(constants), parts, row)
 
-    def split(self, state: Any) -> list[Array]:
-        leaves = map(jnp.asarray, jax.tree.leaves(state))
-        return [part for x in leaves for part in (self._emitter.entries(x) if splits(x) else [x])]
+    def split(self, state: Arrays) -> Arrays:
+        return [part for x in state for part in (self._emitter.entries(x) if splits(x) else [x])]
 
-    def join(self, parts: Any) -> Any:
+    def join(self, parts: Arrays) -> Arrays:
         return _from_parts(self._state, iter(parts))
 
-    def _hoist(self, constants: Any) -> list[Array]:
+    def _hoist(self, constants: Arrays) -> Arrays:
         values = dict(zip(self._constants, self.split(constants), strict=True))
         self._emitter.emit(self._once, self._hoisted, values)
         return [values[node] for node in self._hoisted]
 
-    def _advance(self, hoisted: list[Array], parts: list[Array], row: Any) -> tuple[Any, Any]:
+    def _advance(self, hoisted: Arrays, parts: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
         given = hoisted + parts + self.split(row)
         values = dict(zip(self._hoisted + self._inputs, given, strict=True))
         self._emitter.emit(self._each_row, self._outputs, values)
@@ -79,35 +100,29 @@ class Rewritten(Plain):
         return results[: len(parts)], _from_parts(self._output, iter(results[len(parts) :]))
 
 
+@functools.lru_cache(maxsize=64)
 def build(
-    step: Callable[..., Any], constants: Any, state: Any, row: Any, emitter: Operations | None
+    loop: Loop, constant: tuple[bool, ...], emitter: Operations | None, due: bool | None = None
 ) -> Plain:
-    """The program of `step(constants, state, row)`, for arguments of these shapes and dtypes.
+    """The program of a loop's step.
 
     It is plain without an emitter, for a step with effects, and wherever the rewrite fails.
     """
-    if setting("jax_disable_jit"):
-        return Plain(step, effects=True)
-    args = jax.tree.map(_shape_of, (constants, state, row))
-    traced, result = jax.make_jaxpr(step, return_shape=True)(*args)
-    plain = Plain(step, bool(traced.effects))
-    if plain.effects or emitter is None:
-        return plain
-    try:
-        return Rewritten(traced, args, result, emitter)
-    except TooLarge:
-        return plain
-    except Exception as error:
-        warn_of_fallback(error)
-        return plain
+    if emitter and loop.rewrite and not loop.step.effects:
+        try:
+            return Rewritten(loop, constant, emitter, due)
+        except TooLarge:
+            pass
+        except Exception as error:
+            warn_of_fallback(error)
+    return Plain(loop, constant)
 
 
-def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    aval = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+def _strong(like: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(like.shape, like.dtype)
 
 
-def _from_parts(like: Any, parts: Iterator[Array]) -> Any:
+def _from_parts(types: Sequence[Any], parts: Iterator[Array]) -> Arrays:
     def leaf(x: Any) -> Array:
         if not splits(x):
             return next(parts)
@@ -115,4 +130,4 @@ def _from_parts(like: Any, parts: Iterator[Array]) -> Any:
             return jnp.zeros(x.shape, x.dtype)
         return assemble(x.shape, *itertools.islice(parts, x.size))
 
-    return jax.tree.map(leaf, like)
+    return list(map(leaf, types))

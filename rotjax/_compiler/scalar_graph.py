@@ -34,7 +34,7 @@ from rotjax._compiler.primitives import ELEMENTWISE, REARRANGE, REDUCTIONS, unde
 _MOST_WORK = 400_000  # scalar operations looked at, about a second's worth
 
 # Scopes that label equations. JAX carries them through derivatives and batching.
-_EXACT, _WHOLE = "rotjax_exact", "rotjax_whole"
+_EXACT, _WHOLE, _EVENT = "rotjax_exact", "rotjax_whole", "rotjax_event"
 
 
 class TooLarge(Exception):
@@ -45,6 +45,12 @@ def exactly(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)` for a user's function, whose own zeros are numbers: 0·NaN stays NaN."""
     with jax.named_scope(_EXACT):
         return function(*args)
+
+
+def event(function: Callable[[Any], Any], flag: Any) -> Any:
+    """`function(flag)`, a single equation whose result says whether some dear work is due."""
+    with jax.named_scope(_EVENT):
+        return function(flag)
 
 
 def keep_whole(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -66,10 +72,14 @@ class _Unread(NamedTuple):
 
 
 class Graph:
-    """Builds nodes, in an order in which they can be evaluated."""
+    """Builds nodes, in an order in which they can be evaluated.
 
-    def __init__(self, emitter: Operations) -> None:
-        self._emitter = emitter
+    `due`, unless it is None, stands in for the result of every `event`. `events` lists their flags.
+    """
+
+    def __init__(self, emitter: Operations, due: bool | None) -> None:
+        self.events: list[Any] = []
+        self._emitter, self._due = emitter, due
         self._nodes: list[Node] = []
         self._built: dict[tuple, Any] = {}
         self._masks: dict[Node, Node] = {}
@@ -97,6 +107,8 @@ class Graph:
             self._exact = exact or _EXACT in scope
             if _WHOLE in scope:
                 results: Sequence[Any] = self._unchanged(eqn, list(map(self._read, args)))
+            elif _EVENT in scope:
+                results = self._event(eqn, self._read(args[0]))
             elif eqn.primitive.name == "jit":
                 results = self.inline(eqn.params["jaxpr"], args)
             elif eqn.primitive.name == "cond" and eqn.params.keys() == {"branches"}:
@@ -106,6 +118,11 @@ class Graph:
             values.update(zip(eqn.outvars, results, strict=True))
         self._exact = exact
         return [self._read(find(var)) for var in jaxpr.outvars]
+
+    def any_event(self) -> Any:
+        """Whether any of the events was due."""
+        flag = np.dtype(bool)
+        return functools.reduce(lambda *pair: self._scalar("or", pair, flag), self.events)
 
     def operations(self, outputs: Sequence[Any]) -> list[Node]:
         """The nodes, other than inputs, that it takes to compute these outputs."""
@@ -155,10 +172,16 @@ class Graph:
             self._built[key] = self._node(functools.partial(assemble, value.shape), *value.flat)
         return self._built[key]
 
+    def _event(self, eqn: JaxprEqn, flag: np.ndarray) -> Sequence[Any]:
+        self.events.append(flag.item())
+        if self._due is not None:
+            return [self._closed_over(self._due, eqn.outvars[0].aval)]
+        return self._unchanged(eqn, [flag]) if self._emitter.mapped else [flag]
+
     def _equation(self, eqn: JaxprEqn, args: list[Any]) -> Sequence[Any]:
         name, params = eqn.primitive.name, eqn.params
-        if name == "custom_jvp_call" and (not self._emitter.differentiated or _all_known(args)):
-            return self.inline(params["call_jaxpr"], args)  # its rule can never be needed
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            return self.inline(params["call_jaxpr"], args)  # derivatives were taken before
         if name == "custom_vmap_call" and not self._emitter.mapped:
             return self.inline(params["call"], args)
         avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
@@ -271,7 +294,8 @@ class Graph:
 
     def _branches(self, eqn: JaxprEqn, index: Any, args: list[Any]) -> list[Any]:
         """A `cond` of scalars, which passes only those that a branch reads or changes."""
-        if (taken := self._built.get(("branch", index))) is not None:
+        taken = index.value if type(index) is Constant else self._built.get(("branch", index))
+        if taken is not None:
             return self.inline(eqn.params["branches"][taken], args)
         outer = self._nodes, self._built
         bodies, results = [], []

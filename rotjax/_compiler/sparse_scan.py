@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from rotjax._compiler import chunks, host, unroll
+from rotjax._compiler.batching import row_count
 
 T = TypeVar("T")
 
@@ -35,7 +36,7 @@ def sparse_scan(step: Partial, state: T, rows: Any, like: Any, capacity: int) ->
     """
     if host.drives((), (step, state, rows)):
         return _on_host(step, state, host.fetch(rows), like)
-    length = chunks.row_count(rows, 0)
+    length = row_count(rows, 0)
 
     def in_chunks(leaf: Array) -> Array:
         full = jnp.broadcast_to(leaf, (length, *leaf.shape[1:]))
@@ -59,7 +60,7 @@ def _on_host(step: Partial, state: T, rows: Any, like: Any) -> tuple[T, Kept]:
     """The program collects the records, since one for each row would cost more than the step."""
     gathered: list[Kept] = []
     room = jax.tree.map(lambda x: np.zeros((_RECORDS, *x.shape), x.dtype), like)
-    start, size, length = 0, _HOST_ROWS, chunks.row_count(rows, 0)
+    start, size, length = 0, _HOST_ROWS, row_count(rows, 0)
     while start < length:
         part = jax.tree.map(functools.partial(_rows_of, slice(start, start + size)), rows)
         (after, records, kept), (outputs, keep) = chunks.sweep(

@@ -55,8 +55,12 @@ def product(a: Array, b: Array) -> Array:
     """a @ b at full precision, for use inside a filter's step."""
     if a.ndim == b.ndim == 2 and len(b) > _UNROLLED_STATES:
         # On a CPU this product would become a library call, which splits up a native loop.
-        return lax.map(lambda row: product(row, b), a)
+        return lax.platform_dependent(a, b, cpu=_row_by_row, default=linear.product)
     return linear.product(a, b)
+
+
+def _row_by_row(a: Array, b: Array) -> Array:
+    return lax.map(lambda row: linear.product(row, b), a)
 
 
 def _join(columns: Array, diagonal: Array) -> Array:

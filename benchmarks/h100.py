@@ -1,0 +1,93 @@
+"""Compile for an H100 without one, and count the kernels that a program would launch.
+
+It needs XLA's CUDA compiler (the `cuda-compiler` extra) and JAX_PLATFORMS=cpu.
+"""
+
+import functools
+import re
+
+import jax
+from jax.experimental import topologies
+
+# From NVIDIA's data sheet of the H100 SXM and its table for compute capability 9.0.
+_DEVICE = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 227 * 2**10,
+    "shared_memory_per_core": 228 * 2**10,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 79 * 2**30,
+    "memory_bandwidth": 3_352_000_000_000,
+    "cuda_compute_capability": "{ major: 9 }",
+}
+_TARGET = f"""
+gpu_device_info {{ {" ".join(f"{key}: {value}" for key, value in _DEVICE.items())} }}
+platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3"
+dnn_version_info {{ major: 9 minor: 7 }} runtime_version {{ major: 12 minor: 8 }}
+"""
+
+# What only names a buffer. Every other instruction counts as a launch.
+_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+
+
+@functools.cache
+def _sharding():
+    machine = topologies.get_topology_desc(platform="cuda", target_config=_TARGET, topology="1x1x1")
+    return jax.sharding.SingleDeviceSharding(machine.devices[0])
+
+
+def compile_for_h100(function, *args):
+    """`function` compiled for arguments of these shapes and dtypes."""
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_sharding()),
+        jax.eval_shape(lambda *x: x, *args),
+    )
+    return jax.jit(function).lower(*shapes).compile()
+
+
+def launches(compiled, rounds=(), taken=1.0):
+    """The launches of one call.
+
+    Args:
+        rounds: How often a loop runs if XLA does not know, by its depth among such loops.
+        taken: The share of the time in which a conditional takes its dearest branch, and not its
+            cheapest. One within such a branch always does.
+    """
+    blocks = re.findall(r"(?ms)^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", compiled.as_text())
+    bodies = {"ENTRY" if entry else name: body.splitlines() for entry, name, body in blocks}
+
+    def of_computation(name, rounds, taken):
+        return sum(of_instruction(line, rounds, taken) for line in bodies[name] if line.strip())
+
+    def of_instruction(line, rounds, taken):
+        def called(*roles):
+            found = re.findall(rf"\b(?:{'|'.join(roles)})=(\{{[^}}]*\}}|%[\w.-]+)", line)
+            return re.findall(r"%([\w.-]+)", " ".join(found))
+
+        operation = re.search(r" ([a-z][a-z0-9-]*)\(", line)[1]
+        if operation == "while":
+            if known := re.search(r'known_trip_count":\{"n":"(\d+)"', line):
+                return int(known[1]) * of_computation(*called("body"), rounds, taken)
+            if not rounds:
+                raise ValueError("the program has a loop of unknown length; give its rounds")
+            parts = called("body", "condition")
+            return rounds[0] * sum(of_computation(x, rounds[1:], taken) for x in parts)
+        if operation == "conditional":
+            names = called("branch_computations", "true_computation", "false_computation")
+            each = [of_computation(name, rounds, 1) for name in names]
+            return taken * max(each) + (1 - taken) * min(each)
+        if operation == "call":
+            return of_computation(*called("to_apply"), rounds, taken)
+        return operation not in _FREE and not operation.endswith("-done")
+
+    return of_computation("ENTRY", tuple(rounds), taken)
