@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar
@@ -14,15 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from rotjax._compiler.nodes import Node, Values, apply
-
-# XLA cuts a kernel of over 2,000 instructions, operands included, into functions that recompute
-# each other's results without bound. Some nodes become several instructions.
-_KERNEL_SIZE = 1800
-# A launch takes at most 1,024 buffers, and a kernel needs two for each pair of input and result.
-_KERNEL_VALUES = 400  # with room for values of different dtypes, which cannot share
-
-Stage = list[Node]
-
+from rotjax._compiler.stages import Stage, in_stages
 
 @dataclasses.dataclass(frozen=True)
 class Operations:
@@ -54,24 +45,32 @@ class Kernels(Operations):
 
     most_nodes = 40_000
 
-    def emit(self, nodes: Sequence[Node], wanted: Collection[Any], values: Values) -> None:
-        for stage, outputs in _stages(nodes, wanted):
-            inputs = _inputs(stage)
-            run = functools.partial(self._run, stage, inputs, outputs)
-            fused = len(stage) > 2 and stage[0].elementwise and inputs
-            given = [values[node] for node in inputs]
-            values.update(zip(outputs, _kernel(run, given) if fused else run(given), strict=True))
+    def _most_buffers(self) -> float:
+        return 1024  # the arguments of one launch
 
-    def _run(self, stage: Stage, inputs: Stage, outputs: Stage, given: list) -> list[Any]:
-        values = dict(zip(inputs, given, strict=True))
-        super().emit(stage, outputs, values)
-        return [values[node] for node in outputs]
+    def emit(self, nodes: Sequence[Node], wanted: Collection[Any], values: Values) -> None:
+        for stage in in_stages(nodes, wanted, self._most_buffers()):
+            run = functools.partial(self._run, stage)
+            fused = len(stage.nodes) > 2 and stage.nodes[0].elementwise and stage.inputs
+            given = [values[node] for node in stage.inputs]
+            results = _kernel(run, given) if fused else run(given)
+            values.update(zip(stage.results, results, strict=True))
+
+    def _run(self, stage: Stage, given: list) -> list[Any]:
+        values = dict(zip(stage.inputs, given, strict=True))
+        super().emit(stage.nodes, stage.results, values)
+        return [values[node] for node in stage.results]
 
 
 class CpuKernels(Kernels):
     """Kernels, in the forms that XLA's CPU backend compiles and vectorises best."""
 
+    def _most_buffers(self) -> float:
+        return 250 if self.mapped else math.inf  # LLVM does not vectorise a loop with more
+
     def entries(self, array: Array) -> Sequence[Array]:
+        if self.mapped:
+            return super().entries(array)
         # With the index hidden, XLA compiles one slice and not one for each place.
         flat, places = array.ravel(), np.arange(array.size, dtype=np.uint32)
         hidden = map(lax.optimization_barrier, places)
@@ -90,42 +89,6 @@ def of(platform: str, mapped: bool) -> Operations | None:
     if platform == "cpu":
         return CpuKernels(mapped) if _kernels_work() else None
     return (Kernels if platform in ("cuda", "gpu") and _kernels_work() else Operations)(mapped)
-
-
-def _stages(nodes: Sequence[Node], wanted: Collection[Any]) -> list[tuple[Stage, Stage]]:
-    """The nodes in as few groups as can be, by turns elementwise and not, and each one's results."""
-    depth: dict[Node, int] = {}
-    stages = collections.defaultdict(list)
-    for node in nodes:
-        after = max((depth.get(source, 0) for source in node.sources), default=0)
-        depth[node] = after | 1 if node.elementwise else after + after % 2
-        stages[depth[node]].append(node)
-    later, backwards = set(wanted), []
-    for key in sorted(stages, reverse=True):
-        backwards += _in_parts(stages[key], later)
-        later.update(_inputs(stages[key]))
-    return backwards[::-1]
-
-
-def _in_parts(stage: Stage, wanted: set[Any]) -> list[tuple[Stage, Stage]]:
-    """A stage in as few parts as make kernels that XLA takes whole, last part first."""
-    for count in itertools.count(math.ceil(len(stage) / _KERNEL_SIZE)):
-        size, later, parts, fit = math.ceil(len(stage) / count), set(wanted), [], True
-        for start in reversed(range(0, len(stage), size)):
-            part = stage[start : start + size]
-            inputs, results = _inputs(part), [node for node in part if node in later]
-            fit &= size + 2 * len(inputs) <= _KERNEL_SIZE
-            fit &= max(len(inputs), len(results)) <= _KERNEL_VALUES
-            parts.append((part, results))
-            later.update(inputs)
-        if fit or not stage[0].elementwise:
-            break
-    return parts
-
-
-def _inputs(stage: Stage) -> Stage:
-    members = set(stage)
-    return list({x: None for node in stage for x in node.sources if x not in members})
 
 
 def _kernel(function: Callable[[list], list], scalars: list[Any]) -> list[Array]:

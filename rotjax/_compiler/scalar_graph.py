@@ -53,6 +53,15 @@ def event(function: Callable[[Any], Any], flag: Any) -> Any:
         return function(flag)
 
 
+def has_events(jaxpr: jaxprs.Jaxpr) -> bool:
+    """Whether a traced function has an `event`, outside any branch or loop."""
+    return any(
+        _EVENT in str(eqn.source_info.name_stack)
+        or (eqn.primitive.name == "jit" and has_events(eqn.params["jaxpr"]))
+        for eqn in jaxpr.eqns
+    )
+
+
 def keep_whole(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function that graphs call as it is, on whole arrays."""
 
@@ -74,11 +83,11 @@ class _Unread(NamedTuple):
 class Graph:
     """Builds nodes, in an order in which they can be evaluated.
 
-    `due`, unless it is None, stands in for the result of every `event`. `events` lists their flags.
+    `due`, unless it is None, stands in for the result of every `event`.
     """
 
     def __init__(self, emitter: Operations, due: bool | None) -> None:
-        self.events: list[Any] = []
+        self._events: list[Any] = []
         self._emitter, self._due = emitter, due
         self._nodes: list[Node] = []
         self._built: dict[tuple, Any] = {}
@@ -122,7 +131,8 @@ class Graph:
     def any_event(self) -> Any:
         """Whether any of the events was due."""
         flag = np.dtype(bool)
-        return functools.reduce(lambda *pair: self._scalar("or", pair, flag), self.events)
+        none = self._constant(np.False_, structural=True)
+        return functools.reduce(lambda *pair: self._scalar("or", pair, flag), self._events, none)
 
     def operations(self, outputs: Sequence[Any]) -> list[Node]:
         """The nodes, other than inputs, that it takes to compute these outputs."""
@@ -173,7 +183,7 @@ class Graph:
         return self._built[key]
 
     def _event(self, eqn: JaxprEqn, flag: np.ndarray) -> Sequence[Any]:
-        self.events.append(flag.item())
+        self._events.append(flag.item())
         if self._due is not None:
             return [self._closed_over(self._due, eqn.outvars[0].aval)]
         return self._unchanged(eqn, [flag]) if self._emitter.mapped else [flag]

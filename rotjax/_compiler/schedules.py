@@ -13,7 +13,8 @@ from rotjax._compiler import emitters, tiles
 from rotjax._compiler.batching import over_batch
 from rotjax._compiler.loop import Loop, partition, type_of
 from rotjax._compiler.packed import Layout, Packed
-from rotjax._compiler.program import Arrays, Plain, build
+from rotjax._compiler.program import Arrays, Plain, Rewritten, build
+from rotjax._compiler.scalar_graph import has_events
 from rotjax._compiler.staggered import scan_staggered
 from rotjax._compiler.tiles import Shape
 
@@ -39,18 +40,13 @@ def run(platform: str, loop: Loop, operands: Sequence[Array], count: Any = None)
 
 def _on_cpu(loop: Loop, operands: Sequence[Array], count: Any, streams: Any) -> Arrays:
     batch, _ = loop.sizes(operands)
-    sizes = [*batch, *(size for x in operands for size in x.shape)]
-    # Cutting up a batch would repeat effects, and undo a sharding over several devices.
-    whole = (
-        bool(loop.step.effects)
-        or any(map(jax.export.is_symbolic_dim, sizes))
-        or (jax.default_backend() == "cpu" and jax.device_count() > 1)
-    )
-    program = _program("cpu", loop, operands, mapped=whole and bool(batch))
-    if whole or not batch or type(program) is Plain:
-        tile = batch
-    else:  # a stream on its own does the work of a `when` only where that is due
-        tile = (1,) * len(batch) if program.has_events else _tile(batch)
+    whole = not _may_cut(loop, operands)
+    tile = batch
+    if not whole and has_events(loop.step):
+        tile = (1,) * len(batch)  # a stream alone does the work of a `when` only where it is due
+    elif not whole and batch and loop.rewrite:
+        tile = _tile(batch)
+    program = _program("cpu", loop, operands, mapped=any(size != 1 for size in tile))
     grouped = _grouped(loop, operands)
 
     def scan(outputs: Arrays, corner: Sequence[Any]) -> tuple[Arrays, Arrays]:
@@ -63,6 +59,14 @@ def _on_cpu(loop: Loop, operands: Sequence[Array], count: Any, streams: Any) -> 
     else:
         final, outputs = tiles.over_tiles(scan, final, outputs, batch, tile, streams)
     return final + outputs
+
+
+def _may_cut(loop: Loop, operands: Sequence[Array]) -> bool:
+    """Tiles would repeat effects, and undo a sharding of the batch."""
+    if loop.step.effects or any(jax.export.is_symbolic_dim(n) for x in operands for n in x.shape):
+        return False
+    several = jax.default_backend() == "cpu" and jax.device_count() > 1
+    return not several or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
 def _tile(batch: Shape) -> Shape:
@@ -87,7 +91,7 @@ def _on_accelerator(
     )
     grouped = constants, state, of_row.pack(rows, loop.rank + 1)
     outputs = _room(of_output.packed_types(), (*batch, length))
-    if batch and program.has_events:
+    if batch and isinstance(program, Rewritten) and has_events(loop.step):
         whole, quick = (packed(_program(platform, loop, operands, True, x)) for x in (True, False))
         count = jnp.asarray(count, np.uint32)
         scan = functools.partial(scan_staggered, whole, quick, count, loop.reverse)
