@@ -29,6 +29,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 def pytest_addoption(parser):
     parser.addoption("--plain", action="store_true", help="never rewrite a step as scalar code")
+    parser.addoption("--as-gpu", action="store_true", help="run loops in the form that a GPU gets")
 
 
 def pytest_configure(config):
@@ -36,6 +37,11 @@ def pytest_configure(config):
         from rotjax._compiler import emitters
 
         emitters.Operations.most_nodes = emitters.Kernels.most_nodes = -1
+    if config.getoption("--as-gpu"):
+        from rotjax._compiler import schedules
+
+        run = schedules.run
+        schedules.run = lambda _, *args: run("cuda", *args)
 
 
 @pytest.fixture(scope="session")

@@ -17,6 +17,7 @@ class Node:
     op: Callable[..., Any] | None
     args: tuple = ()
     elementwise: bool = False
+    depth: int = 0  # the length of the longest chain of operations that leads here
 
     @property
     def sources(self) -> list["Node"]:
@@ -33,6 +34,11 @@ class Constant:
 
 
 Values = dict[Node, Any]
+
+
+def depth_of(x: Any) -> int:
+    """How many operations, one after another, an arg of a node waits for."""
+    return x.depth if type(x) is Node else 0
 
 
 def value_of(x: Any, values: Values) -> Any:

@@ -23,6 +23,7 @@ from rotjax._compiler.nodes import (
     Constant,
     Node,
     assemble,
+    depth_of,
     flat,
     needed_for,
     objects,
@@ -145,7 +146,7 @@ class Graph:
         return nodes
 
     def _node(self, op: Callable[..., Any] | None, *args: Any, elementwise: bool = False) -> Node:
-        self._nodes.append(Node(op, args, elementwise))
+        self._nodes.append(Node(op, args, elementwise, max(map(depth_of, args), default=0) + 1))
         return self._nodes[-1]
 
     def _constant(self, value: np.generic, structural: bool = False) -> Constant:
@@ -242,8 +243,9 @@ class Graph:
             return self._scalar(name, operands, out.dtype)
 
         def fold(name: str, rows: Any) -> np.ndarray:
-            step = functools.partial(scalar, name)
-            return objects((functools.reduce(step, row) for row in rows), out.shape)
+            # Terms that are ready first go first, so that less waits for the last one.
+            step, ordered = functools.partial(scalar, name), (sorted(x, key=depth_of) for x in rows)
+            return objects((functools.reduce(step, row) for row in ordered), out.shape)
 
         if name in REDUCTIONS:
             axes = params["axes"]

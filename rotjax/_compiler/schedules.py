@@ -18,7 +18,7 @@ from rotjax._compiler.scalar_graph import has_events
 from rotjax._compiler.staggered import scan_staggered
 from rotjax._compiler.tiles import Shape
 
-_TILE = 32  # streams; their state stays in the first cache, and each scalar fills SIMD registers
+_TILE = 64  # streams; their state stays in the first cache, and each scalar fills SIMD registers
 
 
 def run(platform: str, loop: Loop, operands: Sequence[Array], count: Any = None) -> Arrays:
@@ -50,7 +50,8 @@ def _on_cpu(loop: Loop, operands: Sequence[Array], count: Any, streams: Any) -> 
     grouped = _grouped(loop, operands)
 
     def scan(outputs: Arrays, corner: Sequence[Any]) -> tuple[Arrays, Arrays]:
-        return tiles.scan_tile(program, grouped, outputs, corner, tile, count, loop.reverse)
+        spread = isinstance(program, Rewritten) and tile != batch and loop.states > 0
+        return tiles.scan_tile(program, grouped, outputs, corner, tile, count, loop.reverse, spread)
 
     room = _room(loop.result_types(operands))
     final, outputs = room[: loop.states], room[loop.states :]

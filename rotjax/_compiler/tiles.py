@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -22,10 +23,12 @@ def scan_tile(
     tile: Shape,
     count: Any,
     reverse: bool,
+    spread: bool = False,
 ) -> tuple[Arrays, Arrays]:
     """The last state of the streams in a tile, and `outputs` with their first `count` rows.
 
-    The operands are the constants, the state and the rows.
+    The operands are the constants, the state and the rows. To `spread` the constants is to copy
+    each shared number into every lane once, which a CPU would otherwise do in every row.
     """
     lanes = tuple(size for size in tile if size != 1)
 
@@ -50,6 +53,8 @@ def scan_tile(
         size if any(x.shape[axis] != 1 for x in constants) else 1 for axis, size in enumerate(lanes)
     )
     hoisted = over_batch(program.hoist, shared, constants)
+    if spread:
+        hoisted = [_in_each_lane(x, lanes) if x.ndim == len(lanes) else x for x in hoisted]
     parts = across(program.split, list(map(read, state)))
     parts, outputs = lax.fori_loop(0 * count, count, advance, (parts, outputs))
     return [x.reshape(tile + x.shape[len(lanes) :]) for x in across(program.join, parts)], outputs
@@ -82,6 +87,10 @@ def over_tiles(
     # XLA compiles a loop as one native function, but would make a kernel of each operation before
     # and after the rows. The barrier keeps it from dropping a loop of one round.
     return lax.fori_loop(_ZERO, lax.optimization_barrier(count), fill, (final, outputs))
+
+
+def _in_each_lane(number: Array, lanes: Shape) -> Array:
+    return lax.optimization_barrier(jnp.broadcast_to(number, lanes))
 
 
 def _slice(array: Array, corner: Sequence[Any], sizes: Shape) -> Array:

@@ -41,6 +41,13 @@ def _family(slope: Family) -> Callable[[Family], Family]:
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    if len(coefficients) > 7:  # the small terms as two chains, which a processor works side by side
+        even, odd = (_horner(coefficients[first::2], x * x) for first in (2, 3))
+        return coefficients[0] + x * (coefficients[1] + x * (even + x * odd))
+    return _horner(coefficients, x)
+
+
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
     result = coefficients[-1] * x
     for coefficient in reversed(coefficients[1:-1]):
         result = (result + coefficient) * x

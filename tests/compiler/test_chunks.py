@@ -45,7 +45,7 @@ def test_a_new_length_under_jit_does_not_rebuild_the_graph(monkeypatch):
 
     def trace(length):
         rows = {"x": np.ones((length, 3)), "scale": np.ones(1)}
-        jax.make_jaxpr(chunks.sweep)(Partial(leaky_sum, np.float64(0.9)), np.ones(3), rows)
+        jax.jit(chunks.sweep).lower(Partial(leaky_sum, np.float64(0.9)), np.ones(3), rows)
         return len(built)
 
     assert trace(10) == trace(11) > 0
@@ -62,7 +62,7 @@ def test_a_step_too_long_for_one_kernel_is_split():
 
 
 def test_this_xla_runs_kernels():
-    assert isinstance(emitters.for_host_loops(mapped=False), emitters.Kernels)
+    assert isinstance(emitters.of("cpu", mapped=False), emitters.Kernels)
 
 
 def test_a_surprise_in_the_graph_falls_back_with_one_warning(monkeypatch):

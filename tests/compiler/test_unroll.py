@@ -1,5 +1,7 @@
 """Unrolled functions give what the plain ones give."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,8 +55,8 @@ def test_call_matches_plain_evaluation(name):
 
 
 def test_known_zeros_cost_nothing():
-    traced = jax.make_jaxpr(lambda x: unroll.call(lambda x: 2 * jnp.eye(6) @ x, x))(np.ones(6))
-    assert str(traced).count(" mul") == 6
+    lowered = jax.jit(lambda x: unroll.call(lambda x: 2 * jnp.eye(6) @ x, x)).lower(np.ones(6))
+    assert len(re.findall(r"stablehlo.multiply .*f64", lowered.as_text())) == 6
 
 
 @pytest.mark.parametrize("sort", [False, True])
