@@ -47,7 +47,9 @@ for _platform in ("cpu", "cuda"):
     mlir.register_lowering(_LOOP, mlir.lower_fun(functools.partial(_run, _platform)), _platform)
 
 
-def _with_batch_axis(_: Any, operands: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple:
+def _with_batch_axis(
+    _: Any, operands: Sequence[Array], axes: Sequence[Any], **params: Any
+) -> tuple:
     loop, pairs = Loop(**params), zip(operands, axes, strict=True)
     if all(axis is None for axis in axes):
         results = bind(loop, operands)
@@ -143,7 +145,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, **params: Any) -> list
 def _transposed(loop: Loop, linear: Flags, summed: Flags, given: Flags) -> Loop:
     """The backward loop. The cotangent of a row that holds for all is `summed` in its state."""
     states = loop.states
-    state, (wanted, known) = loop.step.in_avals[:states], partition(linear, loop.step.in_avals[states:])
+    state, row = loop.step.in_avals[:states], loop.step.in_avals[states:]
+    wanted, known = partition(linear, row)
     outputs = partition(given, loop.kept(loop.step.out_avals)[states:])[0]
     groups = state, partition(summed, wanted)[0], known, outputs, [jnp.zeros(0, bool)]
     types, structure = jax.tree.flatten(tuple(map(list, groups)))

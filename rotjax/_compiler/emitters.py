@@ -15,6 +15,7 @@ from jax import Array, lax
 from rotjax._compiler.nodes import Node, Values, apply
 from rotjax._compiler.stages import Stage, in_stages
 
+
 @dataclasses.dataclass(frozen=True)
 class Operations:
     """Plain JAX operations, which every platform can take."""

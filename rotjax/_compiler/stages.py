@@ -13,14 +13,16 @@ _MOST_INSTRUCTIONS = 1800
 
 
 class Stage(NamedTuple):
-    """Nodes that are all elementwise, or of which none is, with what they take and what they give."""
+    """Nodes that are all elementwise, or of which none is, with their inputs and results."""
 
     nodes: list[Node]
     inputs: list[Node]
     results: list[Node]
 
 
-def in_stages(nodes: Sequence[Node], wanted: Collection[Any], most_buffers: float) -> Iterator[Stage]:
+def in_stages(
+    nodes: Sequence[Node], wanted: Collection[Any], most_buffers: float
+) -> Iterator[Stage]:
     """The nodes in order. No elementwise stage makes a kernel of over `most_buffers`."""
     levels = _levels(nodes)
     order = [node for level in levels for node in level]
@@ -31,7 +33,9 @@ def in_stages(nodes: Sequence[Node], wanted: Collection[Any], most_buffers: floa
         stop = end + len(level)
         while end < stop:
             start, rest = end, order[end:stop]
-            end += _fitting(rest, start, last_use, most_buffers) if rest[0].elementwise else len(rest)
+            end += (
+                _fitting(rest, start, last_use, most_buffers) if rest[0].elementwise else len(rest)
+            )
             part, members = order[start:end], set(order[start:end])
             inputs = {x: None for node in part for x in node.sources if x not in members}
             yield Stage(part, list(inputs), [x for x in part if last_use[x] >= end])

@@ -31,7 +31,7 @@ def scan_staggered(
     def advance(program: Plain, carry: tuple) -> tuple:
         _, done, parts, outputs = carry
         moves = done < count
-        # Beyond the last row this lies outside the arrays, as it is unsigned, so nothing is written.
+        # Being unsigned, this lies beyond the rows once they are done, in either direction.
         index = count - 1 - done if reverse else done
         row = [x.at[index].get(mode="clip") for x in rows]
         later, found = program.advance(hoisted[program], parts, row)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +12,7 @@ from jax import Array, lax
 from rotjax._compiler.batching import over_batch
 from rotjax._compiler.program import Arrays, Plain
 
+T = TypeVar("T")
 Shape = tuple[int, ...]
 _ZERO = np.uint32(0)  # indices are unsigned, which spares XLA a test for negative ones
 
@@ -84,9 +86,24 @@ def over_tiles(
         return [_update(*pair, corner) for pair in zip(carry[0], state, strict=True)], outputs
 
     count = np.uint32(math.prod(grid)) if streams is None else (streams + tile[0] - 1) // tile[0]
-    # XLA compiles a loop as one native function, but would make a kernel of each operation before
-    # and after the rows. The barrier keeps it from dropping a loop of one round.
-    return lax.fori_loop(_ZERO, lax.optimization_barrier(count), fill, (final, outputs))
+    return _native_loop(count, fill, (final, outputs))
+
+
+def natively(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)` as one function of the CPU, in place of a kernel for each operation."""
+    function = jax.jit(function)  # so that it is traced once
+
+    def once(_: Array, carry: tuple) -> tuple:
+        given = lax.optimization_barrier(carry[0])  # or XLA would move the work out of the loop
+        return given, function(*given)
+
+    room = jax.tree.map(lambda x: lax.empty(x.shape, x.dtype), jax.eval_shape(function, *args))
+    return _native_loop(np.uint32(1), once, (args, room))[1]
+
+
+def _native_loop(count: Any, body: Callable[[Array, T], T], carry: T) -> T:
+    """XLA compiles a loop as one function. The barrier keeps it from dropping one of one round."""
+    return lax.fori_loop(_ZERO, lax.optimization_barrier(count), body, carry)
 
 
 def _in_each_lane(number: Array, lanes: Shape) -> Array:

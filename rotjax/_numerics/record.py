@@ -20,8 +20,7 @@ def register_pytree(
     keys = [jax.tree_util.GetAttrKey(name) for name in children]
 
     def flatten(tree: Any) -> tuple[list[Any], tuple]:
-        values = vars(tree)
-        return [values[name] for name in children], tuple(options(tree).items())
+        return [getattr(tree, name) for name in children], tuple(options(tree).items())
 
     def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple]:
         values, structure = flatten(tree)

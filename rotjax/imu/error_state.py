@@ -76,7 +76,10 @@ class Blocks(Record):
     def dense(self) -> Array:
         """The matrix."""
         table = jnp.concatenate([np.array(self.fixed, self.values.dtype), self.values])
-        return table.at[np.array(self.source, np.uint32)].get(mode="promise_in_bounds")
+        # JAX passes a constant of over a kilobyte as an argument, which slows every call.
+        return table.at[np.array(self.source, np.min_scalar_type(len(table)))].get(
+            mode="promise_in_bounds"
+        )
 
 
 class Transition(NamedTuple):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rotjax._compiler.control import select
 from rotjax._numerics import small, ud
 from rotjax.filters import kalman
 from rotjax.filters.kalman import Belief, Innovation, Motion
@@ -18,7 +19,7 @@ from rotjax.geometry.quaternion import Quaternion
 from rotjax.imu import aiding
 from rotjax.imu.field import HardIron, Shape
 from rotjax.imu.rows import UNKNOWN_ANGLE, Sums
-from rotjax.imu.running import choose, follow, ratio, squared, zeros
+from rotjax.imu.running import follow, ratio, squared, zeros
 from rotjax.imu.tilt import Estimate, Tilt
 
 _YAW_NOISE = 1e-3  # rad/√s
@@ -176,7 +177,7 @@ def step(compass: Compass, handover: Handover, estimate: Estimate) -> tuple[Comp
         belief=kalman.correct(prior, lambda _: {"field": innovation}, "body")[0],
         started=(compass.started | usable) & ~void,
         unread_time=jnp.where(read, 0, span),
-        shape=choose(usable, shape, compass.shape),
+        shape=select(usable, shape, compass.shape),
         iron=iron,
     )
     return _with_declination(after, estimate, handover.time), motion
@@ -202,7 +203,7 @@ def _watched_iron(
     fields = jnp.where(read, jnp.stack([handover.field, handover.body_field]), 1)
     means = jnp.where(squared(compass.iron.means[0]) > 0, compass.iron.means, fields)
     slip = drift_rate(estimate) ** 2 + handover.yaw_noise
-    return choose(read, compass.iron._replace(means=means).after(fields, span, slip), compass.iron)
+    return select(read, compass.iron._replace(means=means).after(fields, span, slip), compass.iron)
 
 
 def _watched_shape(
@@ -210,7 +211,7 @@ def _watched_shape(
 ) -> tuple[Shape, Array, Array]:
     shape = jnp.stack([small.norm(field[:2]), field[2]])
     fresh = Shape.start(span.dtype)._replace(reference=shape, candidate=shape)
-    return choose(first, fresh, watch).after(shape, span, tilt_variance)
+    return select(first, fresh, watch).after(shape, span, tilt_variance)
 
 
 def _motion(mean: Mean, handover: Handover, estimate: Estimate, doubt: Array) -> Motion:

@@ -87,10 +87,20 @@ def _square(entries: Array) -> Array:
     return entries.reshape(math.isqrt(len(entries)), -1)
 
 
-def _advance(world: Quaternion, memory: Memory, row: Row) -> tuple[Memory, Output]:
+def without_step(world: Quaternion, memory: Memory, row: Row) -> tuple[Memory, Output]:
+    """One row, which is all there is to do unless it makes a Kalman step due."""
     strapdown, clipped = integrate(memory.strapdown, memory.errors, row, world)
     memory = memory._replace(strapdown=strapdown)
-    memory = unroll.when(strapdown.step_due, lambda memory: kalman_step(memory)[0], memory)
+    return memory, _output(world, memory, row_errors(strapdown.rate, row.dt, clipped))
+
+
+def _advance(world: Quaternion, memory: Memory, row: Row) -> tuple[Memory, Output]:
+    memory, out = without_step(world, memory, row)
+    memory = unroll.when(memory.strapdown.step_due, lambda memory: kalman_step(memory)[0], memory)
+    return memory, _output(world, memory, out.of_row)
+
+
+def _output(world: Quaternion, memory: Memory, of_row: Array) -> Output:
     now = memory.strapdown
     held = memory.report.widened(now.sums.lost_turn).seen_from(world)
-    return memory, Output(held.yaw @ now.attitude, row_errors(now.rate, row.dt, clipped), *held[1:])
+    return Output(held.yaw @ now.attitude, of_row, *held[1:])

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rotjax._compiler.control import select
 from rotjax._numerics import small
 from rotjax.imu.rows import GRAVITY, Sums
-from rotjax.imu.running import choose, follow, ratio, squared, zeros
+from rotjax.imu.running import follow, ratio, squared, zeros
 
 _SMOOTHING = 0.5  # s
 _QUIET_TIME = 2.0  # s
@@ -59,7 +60,7 @@ class Stillness(NamedTuple):
         duration = jnp.where(quiet, jnp.minimum(self.duration + sums.time, _QUIET_TIME), 0)
         anchor = jnp.where(quiet, anchor, low_accel)
         new = Stillness(low_gyro, low_accel, anchor, strength, noise, duration)
-        return choose(_both_read(sums), new, self)
+        return select(_both_read(sums), new, self)
 
     def judge(
         self, sums: Sums, age: Array, bias: Array, vertical_variance: Array, up: Array

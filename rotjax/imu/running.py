@@ -1,6 +1,6 @@
 """Small pieces of the running estimates: starting values, low-pass filters and safe quotients."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,6 @@ from jax import Array
 
 from rotjax._numerics import small
 from rotjax.geometry.quaternion import Quaternion
-
-T = TypeVar("T")
 
 
 def zeros(dtype: Any, *shape: int) -> Any:
@@ -43,8 +41,3 @@ def ratio(numerator: Array | float, denominator: Array) -> Array:
 def squared(vector: Array) -> Array:
     """The squared length."""
     return small.dot(vector, vector)
-
-
-def choose(condition: Array, if_true: T, if_false: T) -> T:
-    """One of two trees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 
 from rotjax._compiler import chunks, host, unroll
 from rotjax._compiler.batching import over_batch, over_streams
+from rotjax._compiler.control import select
 from rotjax._compiler.sparse_scan import sparse_scan
 from rotjax._numerics import small, ud
 from rotjax.filters import kalman
@@ -26,7 +27,7 @@ from rotjax.imu.motion_model import Kinematics, Noise
 from rotjax.imu.passes import Memory, filters_of, kalman_step
 from rotjax.imu.report import Output, Report, report, row_errors
 from rotjax.imu.rows import Row, integrate
-from rotjax.imu.running import choose, level, ratio, zeros
+from rotjax.imu.running import level, ratio, zeros
 from rotjax.imu.tilt import Estimate
 
 
@@ -177,7 +178,7 @@ def _forward(world: Quaternion, state: tuple[Memory, Array], entry: tuple[Row, A
 
     (before, record), (row, real) = state, entry
     strapdown, clipped = integrate(before.strapdown, before.errors, row, world)
-    strapdown = choose(real, strapdown, before.strapdown)
+    strapdown = select(real, strapdown, before.strapdown)
     due = real & strapdown.step_due
     memory, record = unroll.when(due, recorded, (before._replace(strapdown=strapdown), record))
     now = memory.strapdown
@@ -240,7 +241,7 @@ def _backward_heading(world: Quaternion, later: _Later, entry: tuple) -> tuple:
     belief = unroll.when(
         has_later, lambda x: kalman.smooth(x, later.arrival, later.belief, "body"), compass.belief
     )
-    declination = choose(has_later, later.declination, compass.declination)
+    declination = select(has_later, later.declination, compass.declination)
     held = report(estimate, compass._replace(belief=belief, declination=declination), smoothed=True)
     change = jnp.where(has_later, (later.yaw @ held.yaw.inv()).log()[2], 0)
     return _Later(belief, motion, declination, held.yaw), (held.seen_from(world), change)

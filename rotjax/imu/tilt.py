@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rotjax._compiler.control import select
 from rotjax._numerics import quaternion, small, ud
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.imu import aiding, error_state, motion_model
@@ -20,7 +21,7 @@ from rotjax.imu.error_state import Observation
 from rotjax.imu.motion_model import Doubt, Kinematics, Noise
 from rotjax.imu.rest import Stillness
 from rotjax.imu.rows import GRAVITY, LONGEST_ROW, STEP, SensorErrors, Sums
-from rotjax.imu.running import choose, level, ratio, squared, zeros
+from rotjax.imu.running import level, ratio, squared, zeros
 
 _ALIGN_TIME = 1.0  # s at the start in which the mean force is taken as the vertical
 _OLD = 100.0  # s; no memory is longer
@@ -124,7 +125,7 @@ class Step(NamedTuple):
 def step(tilt: Tilt, errors: SensorErrors, root: Array, attitude: Quaternion, read: Sums) -> Step:
     """One Kalman step, on the rows that were integrated to `attitude` and summed in `read`."""
     # Until there is an attitude to be wrong, no time passes for this filter.
-    sums = choose(tilt.started, read, jax.tree.map(jnp.zeros_like, read))
+    sums = select(tilt.started, read, jax.tree.map(jnp.zeros_like, read))
     attitude, force = _levelled(tilt, attitude, read)
     kinematics = _kinematics(tilt, errors, attitude, sums)
     tilt, change = _with_fixes(tilt, sums)
