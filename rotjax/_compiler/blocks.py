@@ -1,8 +1,4 @@
-"""Long kernels on large batches, a cache-sized block at a time.
-
-XLA's CPU backend gives each intermediate of a long formula its own batch-sized buffer. Blocks
-keep those in the cache, which is about three times faster.
-"""
+"""Kernels on batches, in the forms that suit a CPU at each size."""
 
 import functools
 import math
@@ -13,11 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rotjax._compiler.tiles import natively
+
 _BLOCK = 250
+_ONE_THREAD = range(256, 8192)  # elements; XLA would wake threads, which takes longer than the work
 
 
 def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """A jitted kernel whose arrays share their batch axes; the first has two more axes."""
+    """A jitted kernel whose arrays share their batch axes; the first has two more axes.
+
+    XLA's CPU backend gives each intermediate of a long formula its own batch-sized buffer. Blocks
+    keep those in the cache, which is about three times faster.
+    """
 
     def in_blocks(*arrays: Array) -> Any:
         batch = arrays[0].shape[:-2]
@@ -34,12 +37,34 @@ def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
         return jax.tree.map(rejoin, lax.map(lambda block: kernel(*block), list(map(cut, arrays))))
 
+    return jax.jit(_on_cpu(kernel, in_blocks, 2, lambda size: size >= 8 * _BLOCK))
+
+
+def unthreaded(rank: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Jit a short kernel of one array with `rank` axes after its batch. Few run on one thread."""
+
+    def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(kernel)
+        def chosen(array: Array) -> Any:
+            tuned = _suits(array, rank, _ONE_THREAD.__contains__)
+            return (alone if tuned else kernel)(array)
+
+        alone = _on_cpu(kernel, functools.partial(natively, kernel), rank, _ONE_THREAD.__contains__)
+        return jax.jit(chosen)
+
+    return decorate
+
+
+def _on_cpu(
+    kernel: Callable[..., Any], form: Callable[..., Any], rank: int, sizes: Callable[[int], bool]
+) -> Callable[..., Any]:
+    """A kernel that takes another form on a CPU, for batches of some sizes."""
+
     @jax.custom_batching.custom_vmap
     def values(*arrays: Array) -> Any:
-        size = math.prod(arrays[0].shape[:-2])
-        if jax.export.is_symbolic_dim(size) or size < 8 * _BLOCK:
+        if not _suits(arrays[0], rank, sizes):
             return kernel(*arrays)
-        return lax.platform_dependent(*arrays, cpu=in_blocks, default=kernel)
+        return lax.platform_dependent(*arrays, cpu=form, default=kernel)
 
     @values.def_vmap
     def vmapped(size: int, mapped: list[bool], *arrays: Array) -> tuple[Any, Any]:
@@ -50,4 +75,9 @@ def blockwise(kernel: Callable[..., Any]) -> Callable[..., Any]:
     # custom_vmap has no reverse mode, so derivatives go through the plain kernel.
     differentiable = jax.custom_jvp(lambda *arrays: values(*arrays))
     differentiable.defjvp(functools.partial(jax.jvp, kernel))
-    return jax.jit(differentiable)
+    return differentiable
+
+
+def _suits(array: Array, rank: int, sizes: Callable[[int], bool]) -> bool:
+    size = math.prod(array.shape[:-rank])
+    return not jax.export.is_symbolic_dim(size) and sizes(size)

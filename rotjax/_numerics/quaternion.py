@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rotjax._compiler.blocks import unthreaded
 from rotjax._numerics import series
 from rotjax._numerics.checks import nan_where
 from rotjax._numerics.small import (
@@ -47,7 +48,7 @@ def rotate(q: Array, vector: Array) -> Array:
     return join([v[i] + gain * (w * once[i] + twice[i]) for i in range(3)])
 
 
-@jax.jit
+@unthreaded(rank=1)
 def exp(vector: Array) -> Array:
     """The unit quaternion of a rotation vector."""
     cosine, sine = series.half_angle(dot(vector, vector))
@@ -130,7 +131,7 @@ def davenport(matrix: list[list[Array]], shift: Array | float) -> list[list[Arra
     ]
 
 
-@jax.jit
+@unthreaded(rank=2)
 def from_matrix(matrix: Array) -> tuple[Array, Array]:
     """The unit quaternion (w ≥ 0) of a rotation matrix, and where the matrix is none (NaN there).
 

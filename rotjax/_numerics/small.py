@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-_LARGE_BATCH = 1000  # below this stacking is as fast, and quicker to compile
+# Below these batches of vectors and of matrices, stacking is as fast and quicker to compile.
+_LARGE_BATCH = {1: 256, 2: 8192}
 
 
 def known_below(size: int, limit: int) -> bool:
@@ -42,7 +43,8 @@ def _join(core: tuple[int, ...], entries: Sequence[ArrayLike]) -> Array:
     dtype = jnp.result_type(*entries)
     shape = jnp.broadcast_shapes(*map(jnp.shape, entries))
     arrays = [jnp.broadcast_to(jnp.asarray(entry, dtype), shape) for entry in entries]
-    return (_stack if known_below(math.prod(shape), _LARGE_BATCH) else _interleave)(core, arrays)
+    few = known_below(math.prod(shape), _LARGE_BATCH[len(core)])
+    return (_stack if few else _interleave)(core, arrays)
 
 
 def _stack(core: tuple[int, ...], arrays: list[Array]) -> Array:
