@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from rotjax._compiler import host, store, unroll
+from rotjax._compiler import cores, host, store, unroll
 from rotjax._compiler.batching import over_batch, row_count
+from rotjax._compiler.schedules import TILE
 
 T = TypeVar("T")
 
@@ -41,16 +42,22 @@ def sweep(
     """
     if not host.drives(batch, (step, state, rows)):
         return _whole(step, state, rows, batch, reverse, rewrite)
+    state, rows = jax.tree.map(lambda x: _stretched(x, batch), host.fetch(state)), host.fetch(rows)
+    options = len(batch), reverse, rewrite
+    # Effects must not happen twice, and a chunk that the caller sets is too short for threads.
+    alone = not batch or chunk or getattr(step.func, "has_effects", False)
+    if not alone and len(shares := cores.shares(batch)) > 1:
+        return _on_all_cores(options, step, state, rows, batch, shares)
     axis, length = len(batch), row_count(rows, len(batch))
     results: list[Any] = []
 
     def receive(part: slice, outputs: Any) -> None:
         if not results:
-            results.append(jax.tree.map(functools.partial(_room, axis, length), outputs))
-        for whole, piece in zip(*map(jax.tree.leaves, (results, outputs)), strict=True):
-            whole[(slice(None),) * axis + (part,)] = piece
+            results.append(jax.tree.map(functools.partial(_room, batch, length), outputs))
+        _write(results[0], (slice(None),) * axis + (part,), outputs)
 
-    return feed(step, state, rows, batch, receive, reverse, rewrite, chunk), results[0]
+    program, size = store.kept(_chunk, options), chunk or _chunk_size(state, rows, axis)
+    return _feed(program, step, state, rows, axis, size, reverse, receive), results[0]
 
 
 def map_rows(
@@ -68,21 +75,46 @@ def map_rows(
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), outputs)
 
 
-def feed(
+def _on_all_cores(
+    options: tuple, step: Partial, state: T, rows: Any, batch: tuple[int, ...], shares: list[slice]
+) -> tuple[T, Any]:
+    """`sweep`, in which each share of the first axis has a thread."""
+    (axis, reverse, _), length = options, row_count(rows, len(batch))
+
+    def of(share: slice) -> tuple[T, Any]:
+        return jax.tree.map(lambda x: x if len(x) == 1 else x[share], (state, rows))
+
+    first, some = of(shares[0])
+    size = _chunk_size(first, some, axis)
+    no_rows = jax.tree.map(functools.partial(_cut, axis, slice(0, 0), size), some)
+    program = store.compiled(_chunk, options, (np.uint32(0), step, first, no_rows))
+    results = jax.tree.map(functools.partial(_room, batch, length), program.out_info[1])
+
+    def run(share: slice) -> T:
+        def receive(part: slice, outputs: Any) -> None:
+            _write(results, (share, *[slice(None)] * (axis - 1), part), outputs)
+
+        return host.fetch(_feed(program, step, *of(share), axis, size, reverse, receive))
+
+    def joined(*finals: Any) -> Any:
+        before_last = host.namespace(finals).concatenate(finals[:-1])
+        return host.namespace(finals).concatenate([before_last[: shares[-1].start], finals[-1]])
+
+    return jax.tree.map(joined, *cores.side_by_side(run, shares)), results
+
+
+def _feed(
+    program: Callable[..., Any],
     step: Partial,
     state: T,
     rows: Any,
-    batch: tuple[int, ...],
+    axis: int,
+    size: int,
+    reverse: bool,
     receive: Callable[[slice, Any], None],
-    reverse: bool = False,
-    rewrite: bool = True,
-    size: int | None = None,
 ) -> T:
-    """The state after a `sweep` on the host. `receive` gets each chunk's rows and outputs."""
-    axis, length = len(batch), row_count(rows, len(batch))
-    state = jax.tree.map(lambda x: _stretched(x, batch), host.fetch(state))
-    rows, size = host.fetch(rows), size or _chunk_size(state, rows, axis)
-    program = store.kept(_chunk, (axis, reverse, rewrite))
+    """The state after all rows. `receive` gets the rows and the outputs of each chunk."""
+    length = row_count(rows, axis)
 
     def hand_over(part: slice, outputs: Any) -> None:
         real = (slice(None),) * axis + (slice(part.stop - part.start),)
@@ -146,8 +178,15 @@ def _cut(axis: int, part: slice, size: int, leaf: Any) -> Any:
         return rows
     padded = host.empty((*leaf.shape[:axis], size, *leaf.shape[axis + 1 :]), leaf.dtype)
     padded[(*before, slice(count))], padded[(*before, slice(count, None))] = rows, 0
+    if count:  # a tile of rows may reach this far, and should meet no value that makes a NaN
+        padded[(*before, slice(count, count + TILE))] = rows[(*before, slice(-1, None))]
     return padded
 
 
-def _room(axis: int, length: int, piece: np.ndarray) -> np.ndarray:
-    return host.empty((*piece.shape[:axis], length, *piece.shape[axis + 1 :]), piece.dtype)
+def _room(batch: tuple[int, ...], length: int, piece: Any) -> np.ndarray:
+    return host.empty((*batch, length, *piece.shape[len(batch) + 1 :]), piece.dtype)
+
+
+def _write(results: Any, place: tuple[slice, ...], outputs: Any) -> None:
+    for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(outputs), strict=True):
+        whole[place] = piece

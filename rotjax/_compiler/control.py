@@ -1,5 +1,6 @@
 """Loops and updates written once, for NumPy on the host and for traced JAX arrays."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,6 +12,8 @@ from jax import lax
 from rotjax._compiler.host import namespace
 
 T = TypeVar("T")
+
+_MOST_UNROLLED = 12
 
 
 def while_loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
@@ -34,3 +37,13 @@ def add_up(values: Any, places: Any, size: int) -> Any:
     if namespace(values, places) is np:
         return np.bincount(places.ravel(), values.ravel(), size)
     return jnp.zeros(size, values.dtype).at[places].add(values)
+
+
+def short_scan(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any) -> tuple[T, Any]:
+    """`lax.scan` within a step. An accelerator spends launches on a loop, so there it unrolls."""
+    loop = functools.partial(lax.scan, step)
+    if len(rows) > _MOST_UNROLLED:
+        return loop(state, rows)
+    return lax.platform_dependent(
+        state, rows, cpu=loop, default=functools.partial(loop, unroll=True)
+    )

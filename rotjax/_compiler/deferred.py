@@ -92,7 +92,8 @@ def _recording(loop: Loop) -> Loop:
 @functools.lru_cache(maxsize=64)
 def _linearized(loop: Loop, given: Flags) -> tuple[Loop, Flags, Flags]:
     """The loop of the tangents, and which operands and which results have one."""
-    count, found = sum(given), []
+    count = sum(given)
+    found: list[bool] = []
 
     def step(*args: Array) -> list[Array]:
         moving, fixed = partition(given, args[count:])

@@ -18,7 +18,7 @@ from rotjax._compiler.scalar_graph import has_events
 from rotjax._compiler.staggered import scan_staggered
 from rotjax._compiler.tiles import Shape
 
-_TILE = 64  # streams; their state stays in the first cache, and each scalar fills SIMD registers
+TILE = 64  # streams; their state stays in the first cache, and each scalar fills SIMD registers
 
 
 def run(platform: str, loop: Loop, operands: Sequence[Array], count: Any = None) -> Arrays:
@@ -72,8 +72,8 @@ def _may_cut(loop: Loop, operands: Sequence[Array]) -> bool:
 
 def _tile(batch: Shape) -> Shape:
     """Along the last axis that fills a tile, where the streams lie closest together."""
-    axis = max(range(len(batch)), key=lambda axis: (min(batch[axis], _TILE), axis))
-    return tuple(min(size, _TILE) if i == axis else 1 for i, size in enumerate(batch))
+    axis = max(range(len(batch)), key=lambda axis: (min(batch[axis], TILE), axis))
+    return tuple(min(size, TILE) if i == axis else 1 for i, size in enumerate(batch))
 
 
 def _on_accelerator(

@@ -48,6 +48,12 @@ def kept(jitted: Any, options: tuple) -> Callable[..., Any]:
     return call
 
 
+def compiled(jitted: Any, options: tuple, args: tuple) -> Any:
+    """`kept`, compiled now for arguments like these, so that any thread can call it."""
+    program = _program(jitted, options, args)
+    return jitted.lower(options, *args).compile() if type(program) is functools.partial else program
+
+
 def prune(folder: Path) -> None:
     """Delete the files that were used longest ago, down to `MOST_BYTES`."""
     files = []

@@ -66,7 +66,7 @@ class _Trace:
     def __init__(self, jaxpr: jaxprs.Jaxpr, arguments: Any, result: Any) -> None:
         self._call, self._result = jaxpr_as_fun(jaxpr), result
         self._identity: Hashable = jaxprs.fingerprint(jaxpr), arguments, result
-        self._hash = hash(self._identity)
+        self._hash, self.has_effects = hash(self._identity), bool(jaxpr.effects)
         values = jaxprs.constants(jaxpr).values()
         self.closes_over_tracers = any(isinstance(x, jax.core.Tracer) for x in values)
 

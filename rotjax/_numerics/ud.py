@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rotjax._compiler.control import short_scan
 from rotjax._compiler.scalar_graph import keep_whole
 from rotjax._numerics import linear
 from rotjax._numerics.checks import nan_where
@@ -43,7 +44,7 @@ def _by_size(function: F) -> F:
 def _loop(step: Callable[[Any, Any], Any], state: Any, indices: np.ndarray, size: int) -> Any:
     """`lax.scan` over indices, unrolled if the factor's `size` is small."""
     if size > _UNROLLED_STATES:
-        return lax.scan(step, state, indices.astype(np.uint32))
+        return short_scan(step, state, indices.astype(np.uint32))
     outputs = []
     for index in indices.tolist():
         state, output = step(state, index)

@@ -7,7 +7,7 @@ import pytest
 from jax.tree_util import Partial
 from support import assert_close, compilations
 
-from rotjax._compiler import chunks, emitters, program, scalar_graph, settings
+from rotjax._compiler import chunks, cores, emitters, program, scalar_graph, settings
 
 
 def leaky_sum(keep, total, row):
@@ -73,3 +73,20 @@ def test_a_surprise_in_the_graph_falls_back_with_one_warning(monkeypatch):
         results = [chunks.map_rows(f, (3,), x) for f in (jnp.sinh, jnp.cosh)]
     assert len(caught) == 1
     assert_close(results, [np.sinh(x), np.cosh(x)])
+
+
+@pytest.mark.parametrize("streams", [96, 97])
+def test_a_large_batch_is_shared_among_cores(streams, monkeypatch):
+    monkeypatch.setattr(cores.os, "sched_getaffinity", lambda _: range(3), raising=False)
+    assert len(cores.shares((streams, 2))) == 3
+    rng, step = np.random.default_rng(0), Partial(leaky_sum, np.float64(0.9))
+    start, compiled = rng.normal(size=(streams, 2, 2)), []
+    for length in (5, 0, 5000):
+        rows = {"x": rng.normal(size=(streams, 1, length, 2)), "scale": np.full((1, 1, 1), 2.0)}
+        with compilations() as names:
+            final, (sines, _) = chunks.sweep(step, start, rows, (streams, 2))
+        compiled.append(bool(names))
+        total, totals = by_hand(0.9, start, rows, False)
+        assert_close(final, total)
+        assert_close(sines, np.sin(totals))
+    assert compiled == [True, False, False]
