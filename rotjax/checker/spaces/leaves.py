@@ -1,5 +1,6 @@
 """The leaves of an argument or a result, each with its own way to take and to measure a step."""
 
+import abc
 import dataclasses
 import functools
 import itertools
@@ -29,16 +30,16 @@ def coarsest_eps(*trees: Any) -> float:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Leaf:
-    """A named value. This base cannot move: it stands for whatever else f is given."""
+class Leaf(abc.ABC):
+    """A named value, with its way to take and to measure a step."""
 
     name: str
     value: Any
 
     @property
+    @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
         """Of a step."""
-        return (0,)
 
     @functools.cached_property
     def size(self) -> int:
@@ -76,13 +77,13 @@ class Leaf:
         pairs = zip(itertools.accumulate(widths), widths, strict=True)
         return [(f"{self.name}[{end - width}:{end}]", width) for end, width in pairs]
 
+    @abc.abstractmethod
     def retract(self, delta: Any) -> Any:
         """The value after a flat step."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def local(self, other: Any) -> Any:
         """Flat coordinates of another value, which change as the step to it does."""
-        raise NotImplementedError
 
     def inverse(self) -> Any:
         """The inverse of a value that is or may be a rotation or pose; otherwise None."""
@@ -91,6 +92,21 @@ class Leaf:
     def holding(self, value: Any) -> Self:
         """The same leaf at another value."""
         return dataclasses.replace(self, value=value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ConstantLeaf(Leaf):
+    """A value with no degree of freedom, such as an index or an option that f is given."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (0,)
+
+    def retract(self, delta: Any) -> Any:
+        return self.value
+
+    def local(self, other: Any) -> Any:
+        return np.zeros(0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,7 +13,14 @@ import numpy as np
 
 from rotjax.calculus.tangent import is_group
 from rotjax.checker.spaces import forms
-from rotjax.checker.spaces.leaves import ArrayLeaf, GroupLeaf, Leaf, ManifoldLeaf, MatrixEntriesLeaf
+from rotjax.checker.spaces.leaves import (
+    ArrayLeaf,
+    ConstantLeaf,
+    GroupLeaf,
+    Leaf,
+    ManifoldLeaf,
+    MatrixEntriesLeaf,
+)
 from rotjax.checker.spaces.manifold import Manifold, own_manifold
 from rotjax.geometry.matrix import RotationMatrix
 from rotjax.geometry.pose import Pose
@@ -175,7 +182,7 @@ class Reader:
         if is_container or (dataclasses.is_dataclass(node) and not isinstance(node, type)):
             return None
         if self.dtype is None:
-            return Leaf(name, node)
+            return ConstantLeaf(name, node)
         raise TypeError(
             f"{name} is a {type(node).__name__}, which is not real numbers, a rotation, a pose or "
             f"an object with retract and localCoordinates; declare {self.parameter}=Manifold(...)"
@@ -203,7 +210,7 @@ class Reader:
     def _array_leaf(self, node: Any, name: str, form: Any) -> Leaf | None:
         if getattr(node, "dtype", np.dtype(int)).kind != "f":
             if self.dtype is None and isinstance(node, numbers.Integral | np.ndarray | jax.Array):
-                return Leaf(name, node)  # may be an index
+                return ConstantLeaf(name, node)  # may be an index
             node = np.asarray(node, self.dtype or np.float64)[()]
         if not isinstance(form, forms.Form) or node.shape[-len(form.shape) :] != form.shape:
             return ArrayLeaf(name, node.copy() if type(node) is np.ndarray else node)
