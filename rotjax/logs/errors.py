@@ -43,5 +43,5 @@ def require_extra(*modules: str, extra: str = "cli") -> None:
     if missing := [module for module in modules if find_spec(module) is None]:
         raise ImportError(
             f"the {extra} extra is not installed (no {', '.join(missing)}): "
-            f"pip install 'rotjax[{extra}]'"
+            f"in rotjax's checkout, run pip install '.[{extra}]'"
         )

@@ -253,6 +253,6 @@ def test_without_the_extra_the_package_imports_and_says_what_to_install():
         "rotjax.cli.main()"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install 'rotjax[cli]'" in result.stdout
-    assert "pip install 'rotjax[cli]'" in result.stderr
+    assert "pip install '.[cli]'" in result.stdout
+    assert "pip install '.[cli]'" in result.stderr
     assert "Traceback" not in result.stderr

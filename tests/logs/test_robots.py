@@ -182,5 +182,5 @@ def test_a_damaged_log_and_a_missing_extra_are_named(tmp_path, monkeypatch, star
         read_log(path)
     gc.collect()  # a file left open would warn here
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(LogError, match=r"pip install 'rotjax\[robots\]'"):
+    with pytest.raises(LogError, match=r"pip install '\.\[robots\]'"):
         read_log(path)
