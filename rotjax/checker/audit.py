@@ -41,6 +41,7 @@ class AuditReport:
     """The result of `audit_derivatives`. It is true if `ok`, and prints as a list of faults."""
 
     findings: tuple[Finding, ...]
+    """The faults, point by point."""
     points: int
     """How many points were tried."""
     branches: tuple[str, ...] = ()

@@ -13,13 +13,17 @@ class Block(NamedTuple):
     """The derivative of one leaf of the result by one leaf of the argument."""
 
     result: str
+    """The name of the part of f's result."""
     argument: str
+    """The name of the part of the argument."""
     rows: slice
+    """The block's rows in the report's matrices."""
     columns: slice
-    """With `rows`, its place in the report's matrices."""
+    """Its columns there."""
     verdict: str
     """Either "right", "wrong" or "undecided"."""
     max_error: float
+    """The largest absolute error of the claim in this block."""
     diagnosis: tuple[str, ...]
     """The codes of the mistakes that explain it."""
     factor: float | None
@@ -48,6 +52,7 @@ class JacobianReport:
     """The result of `check_jacobian`. It is true if `ok`, and prints as an explanation."""
 
     ok: bool
+    """Whether the claim is right."""
     max_error: float
     """The largest absolute difference between `claimed` and `expected`."""
     diagnosis: tuple[str, ...]
@@ -55,8 +60,9 @@ class JacobianReport:
     autodiff: str
     """How autodiff compares with the differences: "agrees", "disagrees" or "unavailable"."""
     claimed: np.ndarray
+    """The claim, as a matrix (results, arguments)."""
     expected: np.ndarray
-    """The true Jacobian, flattened to (results, arguments) like `claimed`."""
+    """The true Jacobian, in the same shape."""
     _text: str
     blocks: tuple[Block, ...] = ()
     """Row by row. Empty if the claim has the wrong shape."""

@@ -32,21 +32,21 @@ def read_log(
     ArduPilot logs, ROS bags and MCAP.
 
     Args:
-        *paths: one file, one for each sensor, or their folder; "-" is standard input. Files with
+        *paths: One file, one for each sensor, or their folder; "-" is standard input. Files with
             no sensor are skipped.
         gyro_unit: "rad/s", "deg/s", or a multiple for raw counts, such as "0.061 deg/s".
         accel_unit: "m/s^2", "g", "mg", or a multiple.
         time_unit: "s", "ms", "us", "ns", or a multiple. Given units overrule the file's.
-        rate: samples a second. Replaces the file's stamps; a sample counter still marks gaps.
-        columns: names, or numbers from 1, for "time", "gyro", "accel", "gravity" or "mag", as in
+        rate: Samples a second. Replaces the file's stamps; a sample counter still marks gaps.
+        columns: Names, or numbers from 1, for "time", "gyro", "accel", "gravity" or "mag", as in
             `{"gyro": "p,q,r"}`. A leading minus flips an axis; "imu.csv:p,q,r" picks the file.
         rows: "COLUMN=VALUE" keeps one device's rows where several share a file.
-        invert_accel: the device reads -1 g on the axis that points up. Apple's layouts are
+        invert_accel: The device reads -1 g on the axis that points up. Apple's layouts are
             recognised without it, and are inverted once either way.
-        no_mag: leave the magnetometer out.
-        skip_bad_rows: skip damaged rows with a note instead of stopping.
-        progress: called with the bytes read so far and their total.
-        no_velocity: leave the GNSS velocity out.
+        no_mag: Leave the magnetometer out.
+        skip_bad_rows: Skip damaged rows with a note instead of stopping.
+        progress: Called with the bytes read so far and their total.
+        no_velocity: Leave the GNSS velocity out.
 
     Returns:
         float64 arrays in SI units with one row for each gyro sample, and notes on what was taken.
