@@ -1,6 +1,6 @@
 """Compile for an H100 without one, and count the kernels that a program would launch.
 
-It needs XLA's CUDA compiler (the `cuda-compiler` extra) and JAX_PLATFORMS=cpu.
+It needs XLA's CUDA compiler (the `bench-gpu` extra) and JAX_PLATFORMS=cpu.
 """
 
 import functools
@@ -55,21 +55,18 @@ def compile_for_h100(function, *args):
     return jax.jit(function).lower(*shapes).compile()
 
 
-def launches(compiled, rounds=(), taken=1.0):
-    """The launches of one call.
+def launches(compiled, rounds=()):
+    """The launches of one call, in which every conditional takes its dearest branch.
 
-    Args:
-        rounds: How often a loop runs if XLA does not know, by its depth among such loops.
-        taken: The share of the time in which a conditional takes its dearest branch, and not its
-            cheapest. One within such a branch always does.
+    `rounds` says how often a loop runs if XLA does not know, by its depth among such loops.
     """
     blocks = re.findall(r"(?ms)^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", compiled.as_text())
     bodies = {"ENTRY" if entry else name: body.splitlines() for entry, name, body in blocks}
 
-    def of_computation(name, rounds, taken):
-        return sum(of_instruction(line, rounds, taken) for line in bodies[name] if line.strip())
+    def of_computation(name, rounds):
+        return sum(of_instruction(line, rounds) for line in bodies[name] if line.strip())
 
-    def of_instruction(line, rounds, taken):
+    def of_instruction(line, rounds):
         def called(*roles):
             found = re.findall(rf"\b(?:{'|'.join(roles)})=(\{{[^}}]*\}}|%[\w.-]+)", line)
             return re.findall(r"%([\w.-]+)", " ".join(found))
@@ -77,17 +74,16 @@ def launches(compiled, rounds=(), taken=1.0):
         operation = re.search(r" ([a-z][a-z0-9-]*)\(", line)[1]
         if operation == "while":
             if known := re.search(r'known_trip_count":\{"n":"(\d+)"', line):
-                return int(known[1]) * of_computation(*called("body"), rounds, taken)
+                return int(known[1]) * of_computation(*called("body"), rounds)
             if not rounds:
                 raise ValueError("the program has a loop of unknown length; give its rounds")
             parts = called("body", "condition")
-            return rounds[0] * sum(of_computation(x, rounds[1:], taken) for x in parts)
+            return rounds[0] * sum(of_computation(x, rounds[1:]) for x in parts)
         if operation == "conditional":
             names = called("branch_computations", "true_computation", "false_computation")
-            each = [of_computation(name, rounds, 1) for name in names]
-            return taken * max(each) + (1 - taken) * min(each)
+            return max(of_computation(name, rounds) for name in names)
         if operation == "call":
-            return of_computation(*called("to_apply"), rounds, taken)
+            return of_computation(*called("to_apply"), rounds)
         return operation not in _FREE and not operation.endswith("-done")
 
-    return of_computation("ENTRY", tuple(rounds), taken)
+    return of_computation("ENTRY", tuple(rounds))
