@@ -36,6 +36,7 @@ nav:
       - Logs and the command: logs.md
   - Speed:
       - Compiling: compiling.md
+      - GPUs and TPUs: accelerators.md
       - Accuracy and speed: performance.md
   - Reference:
       - Overview: reference.md

@@ -1,9 +1,11 @@
 """The attitude filter, with two vector sensors, beside a textbook one in JAX."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import compiled, duration, race, table
+from harness import Compiled, compiled, duration, race, table
 from jaxlie import SO3
 
 import rotjax as rj
@@ -68,6 +70,8 @@ def compare(shape, variants):
     for name, function in variants.items():
         jax.clear_caches()  # so that each pays for its own tracing
         programs[name] = compiled(function, state, *data)
+    if shape[1:] and len(variants) > 1:
+        programs["run, outside jit"] = Compiled(lambda: ours(state, *data), math.nan)
     attitude, bias, covariance = programs["textbook"].call()
     track = programs["run"].call()
     assert track.attitude.angle_to(rj.Quaternion(attitude)).max() < 0.1 * STD
@@ -82,7 +86,7 @@ def compare(shape, variants):
             name,
             duration(t / np.prod(shape)),
             f"{times['textbook'] / t:.0f}×",
-            f"{programs[name].seconds:.1f} s",
+            "" if math.isnan(programs[name].seconds) else f"{programs[name].seconds:.1f} s",
         ]
         for name, t in times.items()
     ]
@@ -94,11 +98,27 @@ def live():
     row = gyro[0], readings({name: x[0] for name, x in measured.items()})
     step = jax.jit(lambda state, gyro, readings: MEKF.step(state, gyro, readings, DT))
     row = row[0], {name: (x, jnp.array(r)) for name, (x, r) in row[1].items()}
+    imu = [np.array([x], float) for x in ([0.01, 0, 0], [0, 0, 9.81], [0, 20, -45])]
+    track = rj.estimate_attitude(*imu, dt=DT)
+
+    def second_of_imu(wanted):
+        nonlocal track
+        for _ in range(100):  # so that the Kalman steps count too
+            track = rj.estimate_attitude(*imu, dt=DT, state=track.final)
+            jax.block_until_ready(wanted(track))
+
+    seconds = race(
+        {
+            "estimate_attitude": lambda: second_of_imu(lambda track: track.attitude),
+            "The same, waiting on every leaf": lambda: second_of_imu(lambda track: track),
+        }
+    )
     calls = {
         "step": lambda: MEKF.step(state, *row, DT),
         "step under jit": lambda: step(state, *row),
     }
-    table(["One live row", "Latency"], [[name, duration(t)] for name, t in race(calls).items()])
+    times = race(calls) | {name: t / 100 for name, t in seconds.items()}
+    table(["One live row", "Mean latency"], [[name, duration(t)] for name, t in times.items()])
 
 
 def gradient_memory():
@@ -123,10 +143,7 @@ def main():
     for x64 in (True, False):
         with jax.enable_x64(x64):
             compare((20_000,), variants if x64 else {"run": ours})
-            compare(
-                (1024, 200),
-                {"run": ours} if x64 else variants | {"jax.vmap of run": jax.vmap(ours)},
-            )
+            compare((1024, 200), {"run": ours} if x64 else variants)
     with jax.enable_x64(True):
         live()
         gradient_memory()

@@ -41,6 +41,7 @@ def advance(state: ImuState, rows: Row, wxyz: np.ndarray) -> tuple[ImuState, Out
         arguments.aligned(to_memory(state), rows)  # which names the wrong value
     if step_due:
         after, out, _ = _program((*kind, True), types)(vector, rows, wxyz)
+        after.block_until_ready()  # the caller may fill the same arrays with the next row
     return ImuState._of_vector(after, *kind), out
 
 

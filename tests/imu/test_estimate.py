@@ -1,5 +1,7 @@
 """estimate_attitude on simulated motion with known truth, and on real recordings."""
 
+import pickle
+
 import jax
 import numpy as np
 import platforms
@@ -7,6 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation as Scipy
 
 import rotjax as rj
+from rotjax._compiler import schedules
 
 ROWS, FIELD = 6000, np.array([0, 20.0, -45])  # east, north, up
 DT = np.full(ROWS, 0.01)
@@ -141,6 +144,22 @@ def test_chunks_and_a_batch_give_the_same_track():
     np.testing.assert_allclose(rest.attitude.params[:-250], whole.attitude.params[250:], atol=1e-4)
 
 
+def test_live_rows_give_the_same_track():
+    _, readings = recording(0.5)
+    whole, state, rows = estimate(readings), None, []
+    for i in range(150):
+        rows.append(estimate([x[i : i + 1] for x in readings], 0.01, state=state))
+        state = pickle.loads(pickle.dumps(rows[-1].final)) if i == 70 else rows[-1].final
+    for read in (lambda x: x.attitude.params, lambda x: x.bias, lambda x: x._spread[1]):
+        live = np.concatenate([read(row) for row in rows])
+        np.testing.assert_allclose(live, read(whole)[:150], rtol=1e-3, atol=1e-5)
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(rows[-1]))
+    rest = estimate([np.roll(x, -150, axis=0) for x in readings], state=state)
+    np.testing.assert_allclose(rest.attitude.params[:-150], whole.attitude.params[150:], atol=1e-4)
+    with pytest.raises(ValueError, match="dt must be finite and not negative"):
+        estimate([x[:1] for x in readings], -0.01, state=state)
+
+
 def test_without_a_magnetometer_yaw_starts_at_zero():
     truth = Scipy.from_euler("ZYX", [0, 0.3, -0.2])
     readings = still(truth.inv().apply([0, 0, -9.81]), FIELD)[:2]
@@ -221,6 +240,19 @@ def test_a_traced_batch_with_velocity_smooths_as_the_host_does():
     traced = jax.jit(jax.vmap(smoothed))(gyro, accel, velocity)
     for ours, theirs in zip(traced, smoothed(gyro, accel, velocity), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_streams_with_steps_of_their_own_agree_on_a_gpu_and_alone(monkeypatch):
+    steps = np.random.default_rng(0).uniform(0.005, 0.03, (3, 200))
+    streams = [recording(0.5, dt=dt, seed=seed)[1] for seed, dt in enumerate(steps)]
+    alone = [estimate(*pair).attitude.params for pair in zip(streams, steps, strict=True)]
+    run = schedules.run
+    monkeypatch.setattr(schedules, "run", lambda _, *args: run("cuda", *args))
+    together = jax.jit(lambda x, dt: rj.estimate_attitude(*x, dt=dt).attitude.params)
+    np.testing.assert_allclose(
+        together(np.float32(streams).swapaxes(0, 1), steps), alone, atol=1e-4
+    )
 
 
 @pytest.mark.slow
