@@ -7,11 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from rotjax._compiler import host
 from rotjax._compiler.batching import over_batch, pad_leading
-from rotjax._numerics import quaternion, small
+from rotjax._numerics import whole_arrays as wa
 from rotjax._numerics.checks import (
     Values,
     as_float_anywhere,
@@ -27,12 +26,13 @@ from rotjax.geometry.missing import fill_missing
 from rotjax.geometry.pose import Pose
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
-from rotjax.solvers import chordal, losses, multilevel
-from rotjax.solvers.factor_graph import FactorGraph, Form, Group, as_jax, constant, each
+from rotjax.solvers import chordal, losses
+from rotjax.solvers.factor_graph import as_jax, each
 from rotjax.solvers.factors import FactorSolution, solution
-from rotjax.solvers.graph import Graph, build_graph
-from rotjax.solvers.normal_equations import Solver
-from rotjax.solvers.sparsity import Pattern, contract
+from rotjax.solvers.graph import Graph, build_graph, cluster_tree
+from rotjax.solvers.laplacian import Laplacian
+from rotjax.solvers.pose_graph import Edges, fit_poses
+from rotjax.solvers.rotation_graph import RotationGraph
 from rotjax.solvers.status import Outcome, SolverStatus, check_limits, replaced, status_of
 
 
@@ -69,12 +69,10 @@ def average_rotations(
     check_type("relative", relative, Rotation)
     check_limits(max_steps)
     graph, dtype = build_graph(edges), float_dtype(relative, weights)
-    form = Form(Partial(_chord), losses.checked_scale(loss, loss_scale, dtype), loss)
+    scale = losses.checked_scale(loss, loss_scale, dtype)
     weights = as_float_anywhere("weights", 1 if weights is None else weights, (), dtype)
-    # Under transformations this never calls the host, so it can be exported and sharded.
-    pattern = chordal.edge_pattern(graph, "attitude", 3)._replace(iterative=True)
     data = _per_edge(graph, relative, "weights", weights, weights.ndim)
-    result, bad, apart = _run(_average_rotations, graph, pattern, form, data, max_steps)
+    result, bad, apart = _run(_average_rotations, graph, scale, data, loss, max_steps)
     raise_if(bad, "relative must hold rotations, and weights must be finite and not negative")
     raise_if(apart, "the graph is disconnected without its NaN and zero-weight edges")
     return result
@@ -107,14 +105,15 @@ def average_poses(
     check_type("relative", relative, Pose)
     check_limits(max_steps)
     graph, dtype = build_graph(edges), float_dtype(relative, information)
-    form = Form(Partial(_twist), losses.checked_scale(loss, loss_scale, dtype), loss)
+    scale = losses.checked_scale(loss, loss_scale, dtype)
     information = np.eye(6) if information is None else information
     information = as_float_anywhere("information", information, (6, 6), dtype)
     data = _per_edge(graph, relative, "information", information, information.ndim - 2)
-    if not isinstance(information, jax.core.Tracer):
-        _refuse_indefinite(graph, np.asarray(data[1]))
-    pattern = chordal.edge_pattern(graph, "pose", 6)
-    result, bad, apart = _run(_average_poses, graph, pattern, form, data, max_steps)
+    if not host.is_traced(information) and not _on_host(scale, data):
+        with np.errstate(all="ignore"):
+            known = np.asarray(data[1])
+            _refuse_indefinite(graph, semidefinite_root(known)[1] & ~np.isnan(known).any((-2, -1)))
+    result, bad, apart = _run(_average_poses, graph, scale, data, loss, max_steps)
     raise_if(bad, "relative must hold finite poses")
     raise_if(apart, "the graph is disconnected without its NaN and zero-information edges")
     return result
@@ -137,9 +136,7 @@ def _per_edge(graph: Graph, relative: Any, name: str, values: Any, rank: int) ->
     )
 
 
-def _refuse_indefinite(graph: Graph, information: np.ndarray) -> None:
-    with np.errstate(all="ignore"):
-        wrong = semidefinite_root(information)[1] & ~np.isnan(information).any((-2, -1))
+def _refuse_indefinite(graph: Graph, wrong: np.ndarray) -> None:
     if wrong.any():
         edge = np.argwhere(wrong)[0][-1]
         raise ValueError(
@@ -148,122 +145,97 @@ def _refuse_indefinite(graph: Graph, information: np.ndarray) -> None:
         )
 
 
-def _run(
-    average: Callable[..., Any], graph: Graph, pattern: Pattern, form: Form, data: tuple, steps: int
-) -> Any:
-    """One graph on the host, where no new size compiles; otherwise one traced program."""
-    if len(data[0].shape) > 1 or not host.drives((1,), (form, data)):
-        return _traced(average, graph, multilevel.with_clusters(pattern), form, data, steps)
+def _on_host(scale: Any, data: tuple) -> bool:
+    return len(data[0].shape) == 1 and host.drives((1,), (scale, data))
+
+
+def _run(average: Callable[..., Any], graph: Graph, scale: Any, data: tuple, *options: Any) -> Any:
+    """One graph in NumPy, which compiles nothing; otherwise one traced program."""
+    if not _on_host(scale, data):
+        graph = graph._replace(clusters=cluster_tree(graph.first, graph.second, graph.node_count))
+        return _traced(average, graph, scale, data, options)
     with np.errstate(all="ignore"):
-        return host.deliver(average(graph, pattern, *host.fetch((form, *data)), steps))
+        result, *flags = average(graph, *options, *host.fetch((scale, *data)))
+    return host.deliver(result), *flags
 
 
-@jax.jit(static_argnums=(0, 5))
+@jax.jit(static_argnums=(0, 4))
 def _traced(
-    average: Callable[..., Any], graph: Graph, pattern: Pattern, form: Form, data: tuple, steps: int
+    average: Callable[..., Any], graph: Graph, scale: Any, data: Any, options: tuple
 ) -> Any:
-    # Or XLA would fold large constant edges, slowly.
-    graph, pattern = lax.optimization_barrier((graph, pattern))
-    form, data = as_jax((form, data))
+    graph, scale, data = as_jax((graph, scale, data))
+    graph = lax.optimization_barrier(graph)  # or XLA would fold large constant edges, slowly
     batch = data[1].shape[: len(data[0].shape) - 1]
-    one = functools.partial(average, graph, pattern, form, max_steps=steps)
-    return over_batch(one, batch, *data)
+    return over_batch(functools.partial(average, graph, *options, scale), batch, *data)
 
 
 def _average_rotations(
-    graph: Graph, pattern: Pattern, form: Form, relative: Rotation, weights: Any, max_steps: int
+    graph: Graph, loss: str | None, max_steps: int, scale: Any, relative: Rotation, weights: Any
 ) -> tuple[AveragedRotations, Any, Any]:
-    xp, (measured, matrices, missing) = host.namespace(weights), each(_unpack, relative)
-    bad = (weights < 0).any() | xp.isinf(weights).any() | xp.isnan(matrices).any()
+    xp, dtype = host.namespace(weights), weights.dtype
+    measured, missing = _quaternions(relative)
+    bad = (weights < 0).any() | xp.isinf(weights).any() | xp.isnan(measured).any()
     weights = xp.where(missing | xp.isnan(weights), 0, weights)
     connected = graph.holds_together(weights > 0)
     if xp is np and (bad or not connected):
         return None, bad, ~connected  # type: ignore[return-value]
     # A graph that has no answer must still let its solves come to an end.
-    usable = xp.where(connected & ~bad, weights, 1)
-    usable, solver = usable / constant(usable.max()), Solver(pattern)
-    start = chordal.attitudes(graph, pattern, solver, *constant((matrices, usable)))
-    problem = FactorGraph(pattern, (Group(form, (measured,), usable),), solver)
-    minimum = problem.minimize({"attitude": _rotations(start)}, max_steps, None, _annealing(form))
-    q, end = minimum.x["attitude"].params, minimum.search
-    squares, errors = each(_misfit, host.take(q, graph.first), host.take(q, graph.second), measured)
-    cost = replaced(bad, np.nan, (weights * squares).sum())
+    usable, laplacian = xp.where(connected & ~bad, weights, 1), Laplacian(graph)
+    tolerance, data = (
+        float(np.finfo(dtype).eps) ** (2 / 3),
+        (measured, usable / usable.max(), scale),
+    )
+    if xp is np:
+        end = RotationGraph(laplacian, loss, *map(np.float64, data)).minimize(max_steps, tolerance)
+        q = end.point.x.astype(dtype)
+    else:  # with no host callback, so that it can be exported and sharded
+        end = RotationGraph(laplacian, loss, *lax.stop_gradient(data)).minimize(
+            max_steps, tolerance
+        )
+        q = RotationGraph(laplacian, loss, *data).follow(end.point.x)
+    misfits = chordal.misfits(graph, q, measured)
+    cost = replaced(bad, np.nan, 8 * (weights * wa.squares(misfits[:, 1:])[:, 0]).sum())
     status = status_of(end.finite & xp.isfinite(cost), connected, end.settled)
     failed = status >= int(SolverStatus.RANK_DEFICIENT)
-    value = _rotations(replaced(failed, np.nan, xp.where(q[:, :1] < 0, -q, q)))
-    errors = xp.where(missing, 0, errors)
+    value = Quaternion._from_quaternion(replaced(failed, np.nan, xp.where(q[:, :1] < 0, -q, q)))
+    # The floor keeps the gradient finite where an edge fits exactly.
+    angles = xp.sqrt(wa.squares(wa.log(misfits))[:, 0] + float(np.finfo(dtype).tiny) ** 0.75)
+    errors = xp.where(missing, 0, angles)
     return AveragedRotations(value, cost, errors, status, end.steps), bad, ~connected
 
 
 def _average_poses(
-    graph: Graph, pattern: Pattern, form: Form, relative: Pose, information: Any, max_steps: int
+    graph: Graph, loss: str | None, max_steps: int, scale: Any, relative: Pose, information: Any
 ) -> tuple[FactorSolution, Any, Any]:
-    xp, (turns, matrices, missing) = host.namespace(information), each(_unpack, relative.rotation)
-    missing |= xp.isnan(relative.translation).any(1) | xp.isnan(information).any((1, 2))
+    xp, (turns, missing) = host.namespace(information), _quaternions(relative.rotation)
+    missing = missing | xp.isnan(information).any((1, 2)) | xp.isnan(relative.translation).any(1)
     shifts = xp.where(missing[:, None], 0, relative.translation)
     information = xp.where(missing[:, None, None], 0, information)
-    root, indefinite = semidefinite_root((information + information.swapaxes(1, 2)) / 2)
-    bad = xp.isnan(matrices).any() | xp.isinf(shifts).any() | indefinite.any()
-    diagonal = constant(xp.diagonal(information, 0, 1, 2))
-    used = diagonal.sum(1) > 0
-    connected = graph.holds_together(used)
+    if xp is not np:  # so that derivatives are symmetric
+        information = (information + information.swapaxes(1, 2)) / 2
+    root, indefinite = semidefinite_root(information)
+    if xp is np:
+        _refuse_indefinite(graph, indefinite)
+    bad = xp.isnan(turns).any() | xp.isinf(shifts).any() | indefinite.any()
+    connected = graph.holds_together(information.any((1, 2)))
     if xp is np and (bad or not connected):
         return None, bad, ~connected  # type: ignore[return-value]
-
-    def strength(part: Any) -> Any:
-        # An edge that measures only rotation, or only translation, must still hold the start.
-        share = part.sum(1) / xp.where(part.any(), part.sum(1).max(), 1)
-        return xp.where(connected & ~bad, xp.where(used, xp.maximum(share, 1e-6), 0), 1)
-
-    solver, turning = Solver(pattern), chordal.edge_pattern(graph, "pose", 3, pattern)
-    q = chordal.attitudes(graph, turning, solver, constant(matrices), strength(diagonal[:, 3:]))
-    to_world = host.take(each(_unpack, _rotations(q))[1], graph.first)
-    offsets = contract("nij,nj->ni", to_world, constant(shifts))
-    positions = chordal.potentials(graph, pattern, solver, offsets, strength(diagonal[:, :3]))
-    group = Group(form, (_poses(turns, shifts), root), xp.ones(1, q.dtype))
-    problem, start = FactorGraph(pattern, (group,), solver), {"pose": _poses(q, positions)}
-    minimum = problem.minimize(start, max_steps, problem.tolerance, _annealing(form))
-    definite = (root[:, -1] != 0).any(1)
-    result = solution(problem, minimum, ~bad, full_rank=graph.holds_together(definite))
+    edges = Edges(turns, shifts, information, root, scale, loss)
+    result = solution(*fit_poses(graph, edges, connected & ~bad, max_steps), valid=~bad)
     value = jax.tree.map(lambda x: replaced(bad | ~connected, np.nan, x), result.value["pose"])
     return result._replace(value=value), bad, ~connected
 
 
-def _annealing(form: Form) -> int:
-    """A robust loss starts this many doublings wide, so as to forgive the start."""
-    return 4 if form.loss else 0
+def _quaternions(relative: Rotation) -> tuple[Any, Any]:
+    """Unit quaternions, with the identity for those that are missing, and which those are."""
+    if type(relative) is not Quaternion:
+        return each(_filled, relative)
+    xp, q = host.namespace(relative), relative.params
+    missing = xp.isnan(q).any(1)
+    q = xp.where(missing[:, None], xp.eye(1, 4, dtype=q.dtype), q)
+    return wa.normalize(q / abs(q).max(1, keepdims=True)), missing
 
 
-def _unpack(relative: Rotation) -> tuple[Array, Array, Array]:
-    """The unit quaternion and the matrix, of the identity if it is missing, and whether it is."""
+def _filled(relative: Rotation) -> tuple[Array, Array]:
     relative, missing = fill_missing(relative)
-    q = relative.as_wxyz()
-    return q, quaternion.to_matrix(q), missing
-
-
-def _chord(first: Quaternion, second: Quaternion, measured: Array) -> Array:
-    """A vector of length 2·sin(θ/2) for a misfit θ. Its square is ½‖R_i·R_ij − R_j‖²_F."""
-    return 2 * _discrepancy(first.params, second.params, measured)[1:]
-
-
-def _misfit(first: Array, second: Array, measured: Array) -> tuple[Array, Array]:
-    """‖R_i·R_ij − R_j‖²_F and θ."""
-    q = _discrepancy(first, second, measured)
-    return 8 * small.dot(q[1:], q[1:]), quaternion.angle(q)
-
-
-def _discrepancy(first: Array, second: Array, measured: Array) -> Array:
-    return quaternion.multiply(quaternion.conjugate(quaternion.multiply(first, measured)), second)
-
-
-def _twist(first: Pose, second: Pose, measured: Pose, root: Array) -> Array:
-    return small.matvec(root, (first @ measured).local(second))
-
-
-# The constructors would move arrays off the host, and compile for each size.
-def _rotations(q: Any) -> Quaternion:
-    return Quaternion._from_quaternion(q)
-
-
-def _poses(q: Any, translation: Any) -> Pose:
-    return object.__new__(Pose)._replace(rotation=_rotations(q), translation=translation)
+    return relative.as_wxyz(), missing

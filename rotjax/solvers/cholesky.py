@@ -6,6 +6,7 @@ conjugate gradients on later matrices for as long as those converge quickly.
 
 import functools
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,18 +23,18 @@ _SYMMETRIC = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
 class _Factorization(NamedTuple):
-    matrix: Any
+    blocks: tuple
     diagonal: np.ndarray
     order: np.ndarray
     lu: Any
 
-    def is_of(self, matrix: Any, diagonal: np.ndarray) -> bool:
-        own, other = (self.diagonal, self.matrix.data), (diagonal, matrix.data)
-        return all(map(np.array_equal, own, other))
+    def is_of(self, blocks: tuple, diagonal: np.ndarray) -> bool:
+        return all(map(np.array_equal, (self.diagonal, *self.blocks), (diagonal, *blocks)))
 
-    def solve(self, vector: np.ndarray) -> np.ndarray:
-        result = np.empty_like(vector)
-        result[self.order] = self.lu.solve(vector[self.order])
+    def solve(self, target: np.ndarray) -> np.ndarray:
+        result = np.empty_like(target)
+        # The matrix is symmetric, and SuperLU's transposed solve is the quicker for one column.
+        result[self.order] = self.lu.solve(target[self.order], "T" if target.ndim == 1 else "N")
         return result
 
 
@@ -53,17 +54,24 @@ class Cholesky:
     def solve(
         self, jacobian: Jacobian, damping: float, target: np.ndarray, tolerance: float, reuse: bool
     ) -> np.ndarray:
-        """(JᵀJ + damping·units²)⁻¹·target. With `reuse`, any kept factorisation is tried first."""
+        """(JᵀJ + damping·units²)⁻¹·target, for a vector or columns.
+
+        With `reuse`, any kept factorisation is tried first.
+        """
         if not target.any():
             return np.zeros(target.shape)
-        matrix, squares = _as_csr(jacobian), np.asarray(jacobian.units, float) ** 2
-        transposed, target = matrix.T, np.asarray(target, float)
+        squares, target = np.asarray(jacobian.units, float) ** 2, np.asarray(target, float)
         if not np.isfinite(squares.sum() + target.sum() + damping):
             return np.full(target.shape, np.nan)
+        kept, diagonal = self._kept, max(damping, jacobian.least_damping) * squares
+        squares = squares.reshape(-1, *[1] * (target.ndim - 1))
 
         def iterate(precondition: Any, tolerance: float, limit: int) -> tuple[np.ndarray, bool]:
+            matrix, springs = _as_sparse(jacobian, _tile_width(jacobian.pattern)), damping * squares
+            transposed = matrix.T
+
             def multiply(x: np.ndarray) -> np.ndarray:
-                return transposed @ (matrix @ x) + damping * squares * x
+                return transposed @ (matrix @ x) + springs * x
 
             return conjugate_gradients(multiply, precondition, target, tolerance, limit)
 
@@ -73,14 +81,13 @@ class Cholesky:
             if done:
                 return x
             self._trials = 0
-        kept, diagonal = self._kept, max(damping, jacobian.least_damping) * squares
-        if kept and reuse and len(kept.order) == len(target):
-            x, done = iterate(kept.solve, tolerance, _PATIENCE)
-            if done:
-                return x
-        if not (kept and kept.is_of(matrix, diagonal)):
+        if not (kept and kept.is_of(jacobian.blocks, diagonal)):
+            if kept and reuse and len(kept.order) == len(target):
+                x, done = iterate(kept.solve, tolerance, _PATIENCE)
+                if done:
+                    return x
             kept = self._kept = None  # so that two never take memory at once
-            kept = self._kept = self._factorize(jacobian.pattern, matrix, diagonal)
+            kept = self._kept = self._factorize(jacobian, diagonal)
         if kept is None:
             return np.full(target.shape, np.nan)
         if damping >= jacobian.least_damping:
@@ -97,22 +104,26 @@ class Cholesky:
         dominant = sparse.csc_array(sparse.diags_array(self._graph.sum(0) + 1.0) - self._graph)
         return splu(dominant, "MMD_AT_PLUS_A", **_SYMMETRIC).perm_c + len(self._hubs) * self._hubs
 
-    def _factorize(self, pattern: Pattern, matrix: Any, diagonal: Any) -> _Factorization | None:
+    def _factorize(self, jacobian: Jacobian, diagonal: np.ndarray) -> _Factorization | None:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
+        pattern, width = jacobian.pattern, _tile_width(jacobian.pattern)
         _, counts, sizes = zip(*pattern.variables, strict=True)
         order = np.argsort(np.repeat(self._places, np.repeat(sizes, counts)), kind="stable")
-        places = np.argsort(order).astype(matrix.indices.dtype)[matrix.indices]
-        ordered = sparse.csr_array((matrix.data, places, matrix.indptr), matrix.shape)
-        normal = ordered.T @ ordered + sparse.diags_array(diagonal[order], format="csc")
+        matrix = _as_sparse(jacobian, width, np.argsort(order[::width]))
+        springs = diagonal[order].reshape(-1, width, 1) * np.eye(width)
+        strips = np.arange(len(springs) + 1, dtype=np.int32)
+        normal = matrix.T @ matrix + sparse.bsr_array((springs, strips[:-1], strips))
+        normal.sort_indices()
+        normal = normal.tocsr().T  # by columns, since it is symmetric
         try:
             lu = splu(normal, "NATURAL", relax=1, panel_size=6, **_SYMMETRIC)
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise
             return None  # with a positive diagonal added, only overflow leads here
-        return _Factorization(matrix, diagonal, order, lu)
+        return _Factorization(tuple(map(np.array, jacobian.blocks)), diagonal, order, lu)
 
 
 _latest: list[Cholesky] = []
@@ -125,16 +136,26 @@ def solve_again(jacobian: Jacobian, *arguments: Any) -> np.ndarray:
     return solver.solve(jacobian, *arguments)
 
 
-def _as_csr(jacobian: Jacobian) -> Any:
-    from scipy.sparse import csr_array
+def _as_sparse(jacobian: Jacobian, width: int, places: np.ndarray | None = None) -> Any:
+    """J in tiles of `width` columns. Each such strip of columns may move to one of the `places`."""
+    from scipy.sparse import bsr_array
 
-    blocks, columns = jacobian.blocks, jacobian.pattern.columns
-    data = np.concatenate([block.ravel() for block in blocks], dtype=float)
-    places = [np.repeat(at, x.shape[1], 0).ravel() for x, at in zip(blocks, columns, strict=True)]
-    widths = np.repeat([0, *(x.shape[2] for x in blocks)], [1, *(x[..., 0].size for x in blocks)])
-    starts = np.cumsum(widths, dtype=np.int32 if len(data) < 2**31 else np.int64)
-    shape = len(starts) - 1, jacobian.pattern.size
-    return csr_array((data, np.concatenate(places), starts), shape)
+    height = math.gcd(*(block.shape[1] for block in jacobian.blocks))
+    tiles, strips, counts = [], [], [np.zeros(1, int)]
+    for block, columns in zip(jacobian.blocks, jacobian.pattern.columns, strict=True):
+        down, across = block.shape[1] // height, block.shape[2] // width
+        tiles.append(block.reshape(-1, height, across, width).swapaxes(1, 2).ravel())
+        strips.append(np.repeat(columns[:, ::width] // width, down, 0).ravel())
+        counts.append(np.full(len(block) * down, across))
+    data = np.concatenate(tiles, dtype=float).reshape(-1, height, width)
+    index = np.int32 if data.size < 2**31 else np.int64
+    starts, indices = np.cumsum(np.concatenate(counts), dtype=index), np.concatenate(strips)
+    indices = indices if places is None else places.astype(index)[indices]
+    return bsr_array((data, indices, starts), (height * (len(starts) - 1), jacobian.pattern.size))
+
+
+def _tile_width(pattern: Pattern) -> int:
+    return math.gcd(*(size for *_, size in pattern.variables))
 
 
 def _element_graph(pattern: Pattern) -> tuple[Any, np.ndarray]:
@@ -155,7 +176,8 @@ def _iterations_worth_trying(graph: Any) -> int:
     """Graphs with shortcuts everywhere fill in when factorised, but are well conditioned."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    count = graph.shape[0]
+    if (count := graph.shape[0]) <= _WIDE:
+        return 0
     place = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     widths, links = np.zeros(count), graph.tocoo()
     np.maximum.at(widths, links.row, (place[links.row] - place[links.col]).astype(float))

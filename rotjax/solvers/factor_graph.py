@@ -5,8 +5,9 @@ Elsewhere the same code is traced.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +15,18 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from rotjax._compiler import chunks, control, host
+from rotjax._compiler import chunks, host
+from rotjax._numerics import small
 from rotjax._numerics.checks import as_float
-from rotjax._numerics.linear import conjugate_gradients
 from rotjax._numerics.record import Record, static
 from rotjax.calculus.autodiff import call_at
 from rotjax.calculus.stand_in import without_stand_ins
 from rotjax.calculus.tangent import advance, flatten, is_group, perturb, unflatten, zero_tangent
-from rotjax.solvers import losses, multilevel
-from rotjax.solvers.levenberg_marquardt import Point, Search, before_start, measure, search
-from rotjax.solvers.normal_equations import Solver
-from rotjax.solvers.sparsity import Jacobian, Pattern, without_fixed
-
-_STEP_TOLERANCE = 0.01  # of a step's linear solve; the next step takes up what is left
-_DETOURS = 2  # full steps in a row that may fail
+from rotjax.solvers import losses
+from rotjax.solvers.implicit import with_derivatives_of
+from rotjax.solvers.levenberg_marquardt import Search, search
+from rotjax.solvers.sparse_problem import DETOURS, Linearized, Minimum, SparseProblem
+from rotjax.solvers.sparsity import without_fixed
 
 
 class Form(Record):
@@ -57,17 +56,6 @@ def as_vector(residuals: Any, dtype: Any) -> Array:
     return flatten(parts, dtype or max(part.dtype for part in parts))
 
 
-class Linearized(NamedTuple):
-    """One factor, or with a leading axis a group of them."""
-
-    residual: Any
-    cost: Any
-    weighted: Any
-    """The residual times the root of its weight, the loss's included."""
-    jacobian: Any
-    """Weighted likewise."""
-
-
 def linearize_factor(form: Form, _: None, row: tuple) -> tuple[None, Linearized]:
     """A step for `chunks.sweep`."""
     zero = flatten(zero_tangent(row[0]))
@@ -94,8 +82,8 @@ class Group(Record):
     form: Form
     data: tuple
     weights: Any
-    step: Partial | None = None
-    """`linearize_factor` for the host, if a user's code has a part in it."""
+    step: Any = None
+    """`linearize_factor`, traced for the host."""
 
     def rows(self, variables: dict[str, Any], names: tuple[str, ...], indices: tuple) -> tuple:
         elements = tuple(host.take(variables[x], i) for x, i in zip(names, indices, strict=True))
@@ -104,7 +92,7 @@ class Group(Record):
     def linearize(self, rows: tuple) -> Linearized:
         if host.namespace(rows) is jnp:
             return _over_rows(Partial(_linearize_by_columns, self.form), rows)
-        return chunks.sweep(self.step or Partial(linearize_factor, self.form), None, rows)[1]
+        return chunks.sweep(self.step, None, rows)[1]
 
 
 def _over_rows(function: Callable[..., Any], *args: Any) -> Any:
@@ -121,90 +109,36 @@ def each(function: Callable[..., Any], *args: Any) -> Any:
     return chunks.map_rows(function, (len(jax.tree.leaves(args)[0]),), *args)
 
 
-class Model(NamedTuple):
-    """The linear model at a point."""
-
-    blocks: tuple
-    rigid: dict
-    gradient: Any
-    residuals: tuple
-
-
-class Minimum(NamedTuple):
-    """Where a search ended. In JAX the first four have derivatives."""
-
-    x: dict[str, Any]
-    cost: Any
-    residuals: tuple
-    jacobian: Jacobian
-    search: Search
-
-
 @dataclasses.dataclass(frozen=True)
-class FactorGraph:
-    """Groups of factors on a pattern, all in NumPy or all traced."""
+class FactorGraph(SparseProblem):
+    """Groups of factors, whose Jacobians come from autodiff."""
 
-    pattern: Pattern
     groups: tuple[Group, ...]
-    solver: Solver
-
-    @property
-    def eps(self) -> float:
-        return float(np.finfo(self.groups[0].weights.dtype).eps)
-
-    @property
-    def tolerance(self) -> float:
-        """The default. It leaves the cost exact to rounding; further digits take more steps."""
-        return max(self.eps ** (2 / 3), 1e-8)
 
     def minimize(
-        self, x0: dict[str, Any], max_steps: int, tolerance: float | None, annealing: int = 0
-    ) -> Minimum:
-        """The minimum below x0. The losses start `annealing` doublings wide, for a step each."""
-        xp = host.namespace(x0)
-        if xp is np:
-            end = self._anneal(x0, max_steps, tolerance, annealing)
-            point = end.point
-            return Minimum(point.x, point.cost, point.model.residuals, self.jacobian(point), end)
+        self, x0: dict[str, Any], max_steps: int, tolerance: float
+    ) -> tuple[Search, Minimum]:
+        """The search from x0, and its minimum, which has derivatives if it is traced."""
+        if host.namespace(x0) is np:
+            end = search(self, x0, max_steps, tolerance, detours=DETOURS)
+            return end, self.minimum(end)
         x0 = without_stand_ins(x0)
         start, groups = lax.stop_gradient((x0, self.groups))
-        end = lax.stop_gradient(self._with(groups)._anneal(start, max_steps, tolerance, annealing))
-        x = without_stand_ins(self._follow(self._where_free(end.point.x, x0), end.point))
-        parts = self._linearize(x)
+        constant = dataclasses.replace(self, groups=groups)
+        end = lax.stop_gradient(search(constant, start, max_steps, tolerance, detours=DETOURS))
+        x, cost, residuals, jacobian = self.minimum(end)
+        x = self._where_free(x, x0)
+        step = self.following_step(functools.partial(self._cost, x), jacobian)
+        x = without_stand_ins(perturb(x, self._tangents(x, step)))
+        parts = self._parts(x)
         blocks, _ = without_fixed(self.pattern, [part.jacobian for part in parts])
         afresh = sum(part.cost.sum() for part in parts), tuple(x.residual for x in parts), blocks
-        known = end.point.cost, end.point.model.residuals, end.point.model.blocks
-        cost, residuals, blocks = _with_derivatives_of(afresh, known)
-        return Minimum(x, cost, residuals, self.jacobian(end.point)._replace(blocks=blocks), end)
+        cost, residuals, blocks = with_derivatives_of(afresh, (cost, residuals, jacobian.blocks))
+        return end, Minimum(x, cost, residuals, jacobian._replace(blocks=blocks))
 
-    def jacobian(self, point: Point) -> Jacobian:
-        return Jacobian(self.pattern, point.model.blocks, point.scales.units, point.model.rigid)
-
-    def visit(self, x: dict[str, Any], ceiling: Any, first: Any) -> Point:
-        xp, parts = host.namespace(x), constant(self._linearize(x))
-        blocks, squares = without_fixed(self.pattern, [part.jacobian for part in parts])
-        weighted, cost = [x.weighted for x in parts], sum(_total(x.cost) for x in parts)
-        scales = measure(x, squares, xp.sqrt(sum(_total(r * r) for r in weighted)), self.eps)
-        rigid = {} if xp is np else multilevel.rigid_motions(x)
-        jacobian = Jacobian(self.pattern, blocks, scales.units, rigid)
-        gradient = jacobian.transposed_times(weighted)
-        target = xp.where(cost <= ceiling, -gradient, 0)
-        step = self.solver.solve(
-            jacobian, jacobian.least_damping, target, _STEP_TOLERANCE, reuse=~first
-        )
-        model = Model(blocks, rigid, gradient, tuple(part.residual for part in parts))
-        return Point(x, cost, scales, step, slope=xp.sqrt(abs((target * step).sum())), model=model)
-
-    def damped_step(self, point: Point, damping: Any, metric: Any) -> tuple[Any, Any]:
-        xp = host.namespace(damping)
-        if xp is np and damping == 0:
-            return point.step, point.slope**2
-        jacobian = self.jacobian(point)._replace(units=metric)
-        target = xp.where(damping > 0, -point.model.gradient, 0)
-        amount = damping + jacobian.least_damping
-        step = self.solver.solve(jacobian, amount, target, _STEP_TOLERANCE, reuse=True)
-        step = xp.where(damping > 0, step, point.step)
-        return step, -(point.model.gradient * step).sum()
+    def linearize(self, x: dict[str, Any]) -> list[Linearized]:
+        parts = self._parts(x)  # a residual may close over values that are being differentiated
+        return parts if host.namespace(x) is np else lax.stop_gradient(parts)
 
     def move(self, x: dict[str, Any], step: Any) -> dict[str, Any]:
         xp = host.namespace(step)
@@ -232,79 +166,20 @@ class FactorGraph:
         groups = zip(self.groups, self.pattern.names, self.pattern.indices, strict=True)
         return [group.rows(x, names, indices) for group, names, indices in groups]
 
-    def _linearize(self, x: dict[str, Any]) -> list[Linearized]:
+    def _parts(self, x: dict[str, Any]) -> list[Linearized]:
         return list(map(Group.linearize, self.groups, self._rows(x)))
 
-    def _with(self, groups: Any) -> "FactorGraph":
-        return dataclasses.replace(self, groups=tuple(groups))
-
-    def _anneal(self, x0: Any, max_steps: int, tolerance: float | None, stages: int) -> Search:
-        if not stages:
-            return search(self, x0, max_steps, tolerance, detours=_DETOURS)
-        xp = host.namespace(x0)
-
-        def stage(state: tuple) -> tuple:
-            last, doublings = state
-            width = (1 << doublings).astype(self.groups[0].weights.dtype)
-            wide = self._with(
-                x._replace(form=x.form._replace(scale=x.form.scale * width)) for x in self.groups
-            )
-            left = max_steps - last.steps
-            limit = xp.where(doublings, left.clip(0, 1), left)
-            end = search(wide, last.point.x, limit, tolerance, detours=_DETOURS)
-            return end._replace(steps=last.steps + end.steps), doublings - 1
-
-        start = before_start(self, x0)._replace(steps=xp.int32(0)), xp.int32(stages)
-        return control.while_loop(lambda state: state[1] >= 0, stage, start)[0]
-
-    def _follow(self, x: dict[str, Any], point: Point) -> dict[str, Any]:
-        """The point's x, with the derivatives that keep it a minimum, through the true Hessian."""
-        jacobian, free = self.jacobian(point), self.pattern.free
-
-        def cost(step: Array) -> Array:
-            total = (jnp.where(free, 0, step) ** 2).sum() / 2  # a spring holds what is fixed
-            groups = zip(self.groups, self._rows(x), self.pattern.columns, strict=True)
-            for group, rows, columns in groups:
-                steps = jnp.where(free, step, 0)[columns]
-                total += _over_rows(Partial(_cost_after, group.form), rows, steps).sum()
-            return total
-
-        def solve_normal(target: Array) -> Array:
-            return self.solver.solve(jacobian, jacobian.least_damping, target, 1e-5)
-
-        def invert(hessian: Callable[[Array], Array], target: Array) -> Array:
-            target, tolerance = jnp.where(free, target, 0), self.eps ** (2 / 3)
-            if self.pattern.iterative:
-                precondition: Any = multilevel.preconditioner(jacobian, jnp.zeros((), target.dtype))
-                limit = 100 + 4 * len(target)
-            else:  # JᵀJ is close to the Hessian, so few iterations are left
-                precondition, limit = solve_normal, 500
-            return conjugate_gradients(hessian, precondition, target, tolerance, limit)[0]
-
-        def solve(hessian: Callable[[Array], Array], target: Array) -> Array:
-            return lax.custom_linear_solve(hessian, target, invert, symmetric=True)
-
-        step = lax.custom_root(jax.grad(cost), jnp.zeros_like(point.step), lambda _, z: z, solve)
-        return perturb(x, self._tangents(x, jnp.where(free, step, 0)))
+    def _cost(self, x: dict[str, Any], step: Array) -> Array:
+        groups = zip(self.groups, self._rows(x), self.pattern.columns, strict=True)
+        return small.total(
+            _over_rows(Partial(_cost_after, group.form), rows, step[columns]).sum()
+            for group, rows, columns in groups
+        )
 
 
 def as_jax(tree: Any) -> Any:
     """A tree without NumPy's arrays, which `jit` lets through when it is disabled."""
     return jax.tree.map(jnp.asarray, tree)
-
-
-def constant(tree: Any) -> Any:
-    """`lax.stop_gradient`, which leaves NumPy's arrays on the host."""
-    return lax.stop_gradient(tree) if host.namespace(tree) is jnp else tree
-
-
-@jax.custom_jvp
-def _with_derivatives_of(afresh: Any, known: Any) -> Any:
-    """The same values twice. The first are then compiled only where they are differentiated."""
-    return known
-
-
-_with_derivatives_of.defjvp(lambda values, tangents: (_with_derivatives_of(*values), tangents[0]))
 
 
 def _cost_after(form: Form, row: tuple, step: Array) -> Array:
@@ -313,7 +188,3 @@ def _cost_after(form: Form, row: tuple, step: Array) -> Array:
 
 def _where_rows(mask: Any, a: Any, b: Any) -> Any:
     return host.namespace(a).where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, b)
-
-
-def _total(values: Any) -> Any:
-    return values.sum(dtype=float if host.namespace(values) is np else None)

@@ -29,8 +29,10 @@ from rotjax._numerics.record import Record
 from rotjax.calculus.stand_in import without_stand_ins
 from rotjax.calculus.tangent import is_group
 from rotjax.solvers import losses, multilevel
-from rotjax.solvers.factor_graph import FactorGraph, Form, Group, Minimum, as_jax, linearize_factor
+from rotjax.solvers.cholesky import Cholesky
+from rotjax.solvers.factor_graph import FactorGraph, Form, Group, as_jax, linearize_factor
 from rotjax.solvers.normal_equations import Solver, inverse_blocks
+from rotjax.solvers.sparse_problem import Minimum
 from rotjax.solvers.sparsity import Jacobian, Pattern, build_pattern
 from rotjax.solvers.status import Outcome, SolverStatus, check_limits, replaced, rescaled, status_of
 
@@ -297,12 +299,16 @@ def _pattern(
 def _solve(
     pattern: Pattern, groups: list[Group], x0: dict, valid: Any, steps: int, tolerance: float | None
 ) -> FactorSolution:
-    graph = FactorGraph(pattern, tuple(groups), Solver(pattern))
+    dtype = groups[0].weights.dtype
+    solver = Solver(Cholesky(pattern) if host.namespace(pattern) is np else None)
     for group in groups:
         valid &= ~negative_or_not_finite(group.weights).any()
-    return solution(
-        graph, graph.minimize(x0, steps, graph.tolerance if tolerance is None else tolerance), valid
-    )
+    problem = FactorGraph(pattern, solver, dtype, tuple(groups))
+    if tolerance is None:  # this leaves the cost exact to rounding; further digits take more steps
+        tolerance = max(problem.eps ** (2 / 3), 1e-8)
+    end, minimum = problem.minimize(x0, steps, tolerance)
+    full_rank = solver.has_full_rank(problem.minimum(end).jacobian, known=False)
+    return solution(minimum, status_of(end.finite, full_rank, end.settled), end.steps, valid)
 
 
 @jax.jit(static_argnums=(1, 2))
@@ -311,18 +317,15 @@ def _traced(problem: tuple, steps: int, tolerance: float | None) -> FactorSoluti
     return _solve(pattern, groups, x0, valid, steps, tolerance)
 
 
-def solution(
-    graph: FactorGraph, minimum: Minimum, valid: Any, full_rank: Any = False
-) -> FactorSolution:
+def solution(minimum: Minimum, status: Any, steps: Any, valid: Any) -> FactorSolution:
     """The result for a minimum. Input that was not `valid` under a trace makes it NON_FINITE."""
-    end, xp = minimum.search, host.namespace(minimum.cost)
-    dtype, jacobian = graph.groups[0].weights.dtype, minimum.jacobian
-    full_rank = graph.solver.has_full_rank(graph.jacobian(end.point), known=full_rank)
+    xp, jacobian = host.namespace(minimum.cost), minimum.jacobian
+    dtype = jacobian.blocks[0].dtype
     return FactorSolution(
         value=minimum.x,
         cost=replaced(~valid, np.nan, minimum.cost).astype(dtype),
         residuals=xp.concatenate([r.ravel() for r in minimum.residuals]),
-        status=status_of(end.finite & valid, full_rank, end.settled),
-        steps=end.steps,
+        status=xp.where(valid, status, int(SolverStatus.NON_FINITE)),
+        steps=steps,
         _jacobian=jacobian._replace(units=jacobian.units.astype(dtype)),
     )

@@ -21,13 +21,32 @@ class Graph(NamedTuple):
     """Each node's parent in a breadth-first tree; the root is its own."""
     parent_edge: Any
     """The edge that joins each node to its parent."""
+    clusters: tuple[Any, ...] = ()
+    """Its `cluster_tree`, where conjugate gradients need one."""
+
+    @property
+    def node_count(self) -> int:
+        """The number of nodes."""
+        return len(self.parent)
+
+    def collect(self, at_first: Any, at_second: Any) -> Any:
+        """For each node, the sum of what its edges hold at its end."""
+        shape = self.node_count, *at_first.shape[1:]
+        if namespace(at_first) is jnp:
+            total = jnp.zeros(shape, at_first.dtype)
+            return total.at[self.first].add(at_first).at[self.second].add(at_second)
+        ends, values = np.concatenate(self[:2]), np.concatenate([at_first, at_second])
+        sums = [np.bincount(ends, column) for column in values.reshape(len(ends), -1).T]
+        return np.stack(sums, 1).reshape(shape)
 
     def holds_together(self, used: Any) -> Any:
         """Whether the edges in use, which may be traced, still join every node to the root."""
         if namespace(used) is np:
             from scipy.sparse.csgraph import connected_components
 
-            links = adjacency(self.first[used], self.second[used], len(self.parent))
+            if used.all():
+                return np.True_
+            links = adjacency(self.first[used], self.second[used], self.node_count)
             return np.bool_(connected_components(links, directed=False)[0] == 1)
 
         def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -37,7 +56,7 @@ class Graph(NamedTuple):
             merged = merged[merged]
             return merged, (merged != labels).any()
 
-        start = jnp.arange(len(self.parent), dtype=jnp.int32), jnp.ones((), bool)
+        start = jnp.arange(self.node_count, dtype=jnp.int32), jnp.ones((), bool)
         return (lax.while_loop(lambda state: state[1], merge, start)[0] == 0).all()
 
 
@@ -49,14 +68,15 @@ def build_graph(edges: Any) -> Graph:
     first, second = edges.T
     count = int(edges.max()) + 1
     links = adjacency(first, second, count)
-    parts, labels = csgraph.connected_components(links, directed=False)
-    if parts > 1:
+    reached, parent = csgraph.breadth_first_order(links, 0, directed=False)
+    if len(reached) < count:
+        parts, labels = csgraph.connected_components(links, directed=False)
         raise ValueError(
             f"edges must form a connected graph on nodes 0 to {count - 1}, but it is disconnected: "
             f"it has {parts} components, and no path joins node 0 to node "
             f"{np.argmax(labels != labels[0])}. Average each component on its own"
         )
-    parent = np.maximum(csgraph.breadth_first_order(links, 0, directed=False)[1], 0)
+    parent[0] = 0
     parent_edge = np.zeros(count, np.int32)
     for child, other in ((first, second), (second, first)):
         (joining,) = np.nonzero(parent[child] == other)
@@ -94,14 +114,14 @@ def adjacency(first: np.ndarray, second: np.ndarray, count: int) -> Any:
     return csr_array((np.ones(len(first)), ends), (count, count))
 
 
-def cluster_levels(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    """Each node's cluster (levels, count), from single nodes up. No two levels share a number.
+def cluster_tree(first: np.ndarray, second: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """For each level, from single nodes up, every member's cluster in the level above.
 
     Each level joins every cluster to the neighbour that it shares most edges with.
     """
     from scipy.sparse import csgraph
 
-    levels, cluster = [np.arange(count)], np.arange(count)
+    levels = []
     ties = np.random.default_rng(0)  # ties broken in index order would swallow a chain whole
     while (apart := first != second).any():
         first, second = first[apart], second[apart]
@@ -112,6 +132,6 @@ def cluster_levels(first: np.ndarray, second: np.ndarray, count: int) -> np.ndar
         np.maximum.at(best, ends.ravel(), np.tile(np.arange(len(order)), 2))
         chosen = adjacency(ends[0, best], ends[1, best], count)
         count, labels = csgraph.connected_components(chosen, directed=False)
-        first, second, cluster = labels[first], labels[second], labels[cluster]
-        levels.append(levels[-1].max() + 1 + cluster)
-    return np.array(levels, np.int32)
+        first, second = labels[first], labels[second]
+        levels.append(labels)
+    return tuple(levels)

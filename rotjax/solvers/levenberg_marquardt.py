@@ -1,5 +1,6 @@
 """The Levenberg-Marquardt loop, for dense and sparse problems, on the host or traced."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -14,6 +15,7 @@ from rotjax.geometry.pose import Pose
 
 # A step is suspect if it shrinks a column of the Jacobian, or multiplies an unknown, by so much.
 _COLLAPSE, _LEAP = 0.01, 10
+_WIDEST = 16  # times its own scale, at which an annealed loss starts
 
 
 class Scales(NamedTuple):
@@ -167,10 +169,38 @@ def search(
     def unfinished(state: Search) -> Any:
         return ~state.settled & state.finite & (state.steps < max_steps)
 
-    return control.while_loop(unfinished, attempt, before_start(problem, x0))
+    return control.while_loop(unfinished, attempt, _before_start(problem, x0))
 
 
-def before_start(problem: Problem, x: Any) -> Search:
+def anneal(
+    widened: Callable[[Any], Problem],
+    robust: bool,
+    x0: Any,
+    max_steps: int,
+    tolerance: float,
+    detours: int = 0,
+) -> Search:
+    """`search`, in which a robust loss starts wide, so as to forgive x0, and halves with each step.
+
+    `widened` gives the problem with its loss's scale multiplied by an integer.
+    """
+    xp = namespace(x0)
+    problem = widened(xp.int32(1))
+    if not robust:
+        return search(problem, x0, max_steps, tolerance, detours=detours)
+
+    def stage(state: tuple) -> tuple:
+        last, width = state
+        left = max_steps - last.steps
+        limit = xp.where(width > 1, left.clip(0, 1), left)
+        end = search(widened(width), last.point.x, limit, tolerance, detours=detours)
+        return end._replace(steps=last.steps + end.steps), width // 2
+
+    start = _before_start(problem, x0)._replace(steps=xp.int32(0)), xp.int32(_WIDEST)
+    return control.while_loop(lambda state: state[1] > 0, stage, start)[0]
+
+
+def _before_start(problem: Problem, x: Any) -> Search:
     """The state before step −1, which moves by zero and visits x.
 
     The residual is thus compiled into the loop alone.

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import DTypeLike
 
+from rotjax._compiler.host import namespace
 from rotjax._numerics.checks import Values, as_float_anywhere, check_option, raise_if, require
 
 
@@ -21,16 +21,21 @@ def checked_scale(loss: str | None, scale: Values, dtype: DTypeLike) -> Any:
     return require(scale, bad, message) if isinstance(scale, jax.core.Tracer) else scale
 
 
-def penalty(loss: str | None, squared: Array, scale: Array) -> Array:
-    """ρ of each squared residual."""
+def penalty(loss: str | None, squared: Any, scale: Any) -> Any:
+    """ρ of each squared residual, in NumPy or JAX."""
     if loss is None:
         return squared
+    xp, inside = namespace(squared, scale), squared <= scale**2
     if loss == "cauchy":
-        return scale**2 * jnp.log1p(squared / scale**2)
-    inside = squared <= scale**2
-    return jnp.where(inside, squared, scale * (2 * jnp.sqrt(jnp.where(inside, 1, squared)) - scale))
+        return scale**2 * xp.log1p(squared / scale**2)
+    return xp.where(inside, squared, scale * (2 * xp.sqrt(xp.where(inside, 1, squared)) - scale))
 
 
-def influence(loss: str | None, squared: Array, scale: Array) -> Array:
+def influence(loss: str | None, squared: Any, scale: Any) -> Any:
     """ρ′: the weight of each residual in a reweighted least-squares step."""
-    return jax.grad(lambda s: penalty(loss, s, scale).sum())(squared)
+    xp, inside = namespace(squared, scale), squared <= scale**2
+    if loss is None:
+        return xp.ones_like(squared)
+    if loss == "cauchy":
+        return 1 / (1 + squared / scale**2)
+    return xp.where(inside, 1, scale / xp.sqrt(xp.where(inside, 1, squared)))

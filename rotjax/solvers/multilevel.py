@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rotjax._compiler.host import namespace
 from rotjax._numerics import small
 from rotjax.calculus.tangent import is_group
 from rotjax.geometry.pose import Pose
-from rotjax.solvers.graph import cluster_levels
+from rotjax.solvers.graph import cluster_tree
 from rotjax.solvers.sparsity import Jacobian, Pattern, contract
 
 
 def with_clusters(pattern: Pattern) -> Pattern:
     """The pattern with clusters of the elements that factors join, where indices are known."""
-    clusters = {}
+    trees = {}
     for name, count, _ in pattern.variables:
         pairs: list[Any] = []
         for group in zip(pattern.names, pattern.indices, strict=True):
@@ -29,9 +30,24 @@ def with_clusters(pattern: Pattern) -> Pattern:
             pairs += map(np.stack, itertools.pairwise(known))
         if pairs:
             first, second = np.concatenate(pairs, 1)
-            clusters[name] = cluster_levels(first, second, count)
-    counts = tuple((name, int(levels.max()) + 1) for name, levels in clusters.items())
-    return pattern._replace(clusters=clusters, cluster_counts=counts)
+            trees[name] = cluster_tree(first, second, count)
+    return with_levels(pattern, trees)
+
+
+def with_levels(pattern: Pattern, trees: dict[str, tuple]) -> Pattern:
+    """The pattern with each variable's `cluster_tree` laid out by element, in distinct numbers."""
+    clusters, totals = {}, {}
+    for name, count, _ in pattern.variables:
+        if name in trees:
+            xp, cluster, start = namespace(trees), np.arange(count, dtype=np.int32), 0
+            levels = [cluster]
+            for above in trees[name]:
+                cluster, start = above[cluster], start + len(above)
+                levels.append(start + cluster)
+            # A traced tree is of a connected graph, so it ends in one cluster.
+            totals[name] = start + (int(cluster.max()) + 1 if xp is np else 1)
+            clusters[name] = xp.stack(levels)
+    return pattern._replace(clusters=clusters, cluster_counts=tuple(totals.items()))
 
 
 def rigid_motions(variables: dict[str, Any]) -> dict[str, Array]:

@@ -12,17 +12,15 @@ from jax import Array, lax
 from rotjax._compiler import control, host
 from rotjax._numerics.linear import conjugate_gradients, norm
 from rotjax.solvers import cholesky, multilevel
-from rotjax.solvers.sparsity import Jacobian, Pattern
+from rotjax.solvers.sparsity import Jacobian
 
 
 class Solver:
     """By factorisation on a CPU, and elsewhere by conjugate gradients with no host callback."""
 
-    def __init__(self, pattern: Pattern | None = None) -> None:
-        """Given a pattern on the host, it keeps a factorisation of its own."""
-        self._on_host: Callable[..., Any] = cholesky.solve_again
-        if pattern is not None and host.namespace(pattern) is np:
-            self._on_host = cholesky.Cholesky(pattern).solve
+    def __init__(self, own: cholesky.Cholesky | None = None) -> None:
+        """Without factorisations of its `own`, it shares the process's latest."""
+        self._on_host: Callable[..., Any] = own.solve if own else cholesky.solve_again
 
     def solve(
         self, jacobian: Jacobian, damping: Any, target: Any, tolerance: float, reuse: Any = False

@@ -9,7 +9,9 @@ from scipy.spatial.transform import Rotation as Scipy
 from support import compilations, sample
 
 import rotjax as rj
+from rotjax._numerics import whole_arrays
 from rotjax._numerics.linear import semidefinite_root
+from rotjax.solvers import pose_graph
 
 
 def planted(count, extra, noise, outliers=0.0):
@@ -93,7 +95,38 @@ def test_poses_and_marginals_match_scipy_beside_missing_and_partial_edges():
     np.testing.assert_allclose(fit.marginal("pose", 3), expected, atol=1e-6 * expected.max())
 
 
-def test_another_graph_compiles_nothing_and_false_closures_are_discounted():
+@pytest.mark.parametrize("angle", [0, 1e-9, 0.06, 0.07, 1, 3.1])
+def test_twists_and_their_jacobians_match_scipy_at_any_misfit(angle):
+    rng = np.random.default_rng(0)
+    twists = rng.normal(size=(3, 6))
+    twists[2, :3] *= angle / np.linalg.norm(twists[2, :3])
+    first, second, error = map(RigidTransform.from_exp_coords, twists)
+    measured = first.inv() * second * error.inv()
+
+    def by_scipy(steps):
+        steps = RigidTransform.from_exp_coords(np.roll(steps.reshape(2, 6), 3, 1))
+        error = measured.inv() * (first * steps[0]).inv() * second * steps[1]
+        return np.roll(error.as_exp_coords(), 3)
+
+    unit, one = np.eye(6)[None], jax.tree.leaves(as_pose(RigidTransform.concatenate([measured])))
+    edges = pose_graph.Edges(*one, unit, unit, 1.0, None)
+    problem = pose_graph.PoseGraph(None, None, float, ([0], [1]), edges)
+    x, step = {"pose": as_pose(RigidTransform.concatenate([first, second]))}, rng.normal(size=12)
+    (found,), (moved,) = problem.linearize(x), problem.linearize(problem.move(x, angle * step))
+    np.testing.assert_allclose(found.residual[0], np.roll(twists[2], 3), atol=1e-13)
+    np.testing.assert_allclose(moved.residual[0], by_scipy(angle * step), atol=1e-8)
+    columns = [(by_scipy(h) - by_scipy(-h)) / 2e-4 for h in 1e-4 * np.eye(12)]
+    np.testing.assert_allclose(found.jacobian[0].T, columns, atol=1e-7)
+
+
+def test_the_start_projects_scaled_and_mirrored_matrices_as_an_svd_does():
+    left, right = (sample(seed, (50,))[1].as_matrix() for seed in (0, 1))
+    for sizes in [1, 1, 1], [1, 0.5, -0.2], [1, 1e-4, 0]:
+        found = whole_arrays.to_matrix(whole_arrays.nearest(left * sizes @ right))
+        np.testing.assert_allclose(found, left @ right, atol=1e-9)
+
+
+def test_nothing_compiles_and_false_closures_are_discounted():
     for count in 60, 75:
         edges, relative, information, truth = planted_poses(count, count, 6 * count, noise=0.01)
         relative.translation[count::10] += 3
@@ -102,7 +135,7 @@ def test_another_graph_compiles_nothing_and_false_closures_are_discounted():
             turns = rj.average_rotations(edges, relative.rotation, loss="huber")
         assert poses.converged and turns.converged
         assert np.abs(as_scipy(poses.value).translation - truth.translation).max() < 0.3
-    assert not compiled
+        assert not compiled
 
 
 @pytest.mark.slow
@@ -140,16 +173,35 @@ def test_optimum_and_marginals_agree_with_gtsam(seed):
 @pytest.mark.slow
 def test_traced_poses_match_the_host_and_their_gradient_matches_differences():
     edges, relative, information, _ = planted_poses(1, 8, 8, noise=0.1)
+    relative.translation[-1], information[-2, :3], information[-2, :, :3] = np.nan, 0, 0
 
-    def score(information):
-        return rj.average_poses(edges, relative, information).value.translation[5, 0]
+    def score(relative, information):
+        fit = rj.average_poses(edges, relative, information, "cauchy", loss_scale=3)
+        spread = fit.marginal("pose", 4)[0, 0]
+        return fit.value.translation[5, 0] + fit.cost / 10 + spread + fit.residuals[:6].var()
 
-    move = np.random.default_rng(2).normal(0, 0.01, information.shape)
-    move += move.mT
-    value, change = jax.jit(lambda *x: jax.jvp(score, *x))((information,), (move,))
-    assert value == pytest.approx(float(score(information)), rel=1e-7)
-    difference = (score(information + move) - score(information - move)) / 2
-    assert change == pytest.approx(float(difference), rel=1e-3)
+    rng, data = np.random.default_rng(2), (relative, information)
+    value, gradient = jax.jit(jax.value_and_grad(score, (0, 1)))(*data)
+    assert value == pytest.approx(float(score(*data)), rel=1e-7)
+    leaves, structure = jax.tree.flatten(data)
+    for k, slope in enumerate(jax.tree.leaves(gradient)):
+        move = 1e-5 * rng.normal(size=slope.shape)
+        move = move if k < 2 else (move + move.mT) * information
+        ahead, behind = (
+            score(*structure.unflatten([*leaves[:k], leaves[k] + m, *leaves[k + 1 :]]))
+            for m in (move, -move)
+        )
+        assert (slope * move).sum() == pytest.approx(float(ahead - behind) / 2, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_search_for_accelerators_finds_the_same_poses(monkeypatch):
+    edges, relative, information, _ = planted_poses(2, 30, 20)
+    expected = rj.average_poses(edges, relative, information)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+    fit = jax.jit(lambda x: rj.average_poses(edges, x, information))(relative)
+    assert fit.converged and fit.cost == pytest.approx(float(expected.cost), rel=1e-10)
+    np.testing.assert_allclose(fit.value.translation, expected.value.translation, atol=1e-5)
 
 
 def test_bad_information_is_refused_by_edge():
