@@ -12,12 +12,13 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation as Scipy
 
 import rotjax as rj
 
 if "--fresh" in sys.argv:
-    rj.configure()  # on the empty or filled cache that the parent process names
+    rj.configure()  # on the empty cache that the parent process names
 
 from harness import compiled, duration, race, table
 
@@ -63,18 +64,66 @@ def read_graph(name):
     return rows[:, :2].astype(int), rows[:, 5:9], rows[:, 2:5], information
 
 
-def grid(count):
-    """A square grid of 1 m, with 0.02 rad and 0.05 m of noise about each axis of each edge."""
-    random, nodes, width = np.random.default_rng(0), np.arange(count), round(count**0.5)
-    across = np.stack([nodes[:-1], nodes[1:]], -1)[nodes[1:] % width > 0]
-    edges = np.concatenate([across, np.stack([nodes[:-width], nodes[width:]], -1)])
-    (i, j), turns = edges.T, Scipy.from_quat(random.normal(size=(count, 4)))
-    places = np.c_[nodes % width, nodes // width, 0.0 * nodes]
+def measured(places, closures, turn_std, shift_std):
+    """A path through places (N, 3) at random attitudes, with noise about each axis of each edge."""
+    random, nodes = np.random.default_rng(0), np.arange(len(places))
+    edges = np.concatenate([np.c_[nodes[:-1], nodes[1:]], closures[np.ptp(closures, 1) > 1]])
+    (i, j), turns = edges.T, Scipy.from_quat(random.normal(size=(len(places), 4)))
     noise = random.normal(0, 1, (2, len(edges), 3))
-    relative = turns[i].inv() * turns[j] * Scipy.from_rotvec(0.02 * noise[0])
-    shifts = turns[i].inv().apply(places[j] - places[i]) + 0.05 * noise[1]
-    information = np.diag(np.repeat([0.05, 0.02], 3) ** -2)
+    relative = turns[i].inv() * turns[j] * Scipy.from_rotvec(turn_std * noise[0])
+    shifts = turns[i].inv().apply(places[j] - places[i]) + shift_std * noise[1]
+    information = np.diag(np.repeat([shift_std, turn_std], 3) ** -2)
     return edges, relative.as_quat(), shifts, np.broadcast_to(information, (len(edges), 6, 6))
+
+
+def neighbours(places, radius):
+    return KDTree(places).query_pairs(radius, output_type="ndarray")
+
+
+def chain(count, closures, *noise):
+    """A random walk with closures between random poses."""
+    random = np.random.default_rng(1)
+    places = np.cumsum(random.normal(size=(count, 3)), 0)
+    return measured(places, random.integers(count, size=(closures, 2)), *noise)
+
+
+def room(count, *noise):
+    """A drive about a floor 25 m wide, with a closure between any two poses within 0.75 m."""
+    headings = np.cumsum(np.random.default_rng(1).normal(0, 0.3, count))
+    places = np.cumsum(np.c_[np.cos(headings), np.sin(headings), 0 * headings] / 2, 0)
+    places = abs(places % 50 - 25)
+    return measured(places, neighbours(places, 0.75), *noise)
+
+
+def lattice(shape, *noise):
+    """Rows 1 m apart, swept back and forth."""
+    places = np.indices(shape, float)
+    places[2, :, 1::2] = places[2, :, 1::2, ::-1]
+    places[1:, 1::2] = places[1:, 1::2, ::-1, ::-1]
+    places = places.reshape(3, -1).T
+    return measured(places, neighbours(places, 1.01), *noise)
+
+
+def torus(laps, length, *noise):
+    """A spiral about a ring, with closures from each lap to the next."""
+    k = np.arange(laps * length)
+    minor, major = 2 * np.pi * k / length, 2 * np.pi * k / len(k)
+    radius = 20 + 6 * np.cos(minor)
+    places = np.c_[radius * np.cos(major), radius * np.sin(major), 6 * np.sin(minor)]
+    return measured(places, np.c_[k, np.roll(k, -length)], *noise)
+
+
+def generated():
+    return {
+        "Chain of 800, 300 closures": chain(800, 300, 0.02, 0.05),
+        "Chain of 3,000, 30 closures": chain(3000, 30, 0.01, 0.05),
+        "Chain of 500, 200 closures, 0.15 rad": chain(500, 200, 0.15, 0.2),
+        "Room of 2,000": room(2000, 0.01, 0.05),
+        "Torus of 2,000": torus(50, 40, 0.03, 0.05),
+        "Torus of 900, 0.15 rad": torus(30, 30, 0.15, 0.3),
+        "Cube of 1,000": lattice((10, 10, 10), 0.05, 0.1),
+        "Grid of 4,900": lattice((1, 70, 70), 0.02, 0.05),
+    }
 
 
 def our_calls(edges, xyzw, shifts, information):
@@ -118,24 +167,47 @@ def against_gtsam(graphs):
     for name, graph in graphs.items():
         ours, (damped, undamped) = our_calls(*graph), gtsam_calls(*graph)
         for kind in ours:
-            fit, cost = ours[kind](), damped[kind]()
-            assert fit.converged
-            calls = {"ours": ours[kind], "lm": damped[kind], "gn": undamped[kind]}
-            own, *theirs = race(calls, rounds=2, clock=time.process_time).values()
-            times = map(duration, (own, *theirs))
-            result = f"{own / min(theirs):.2f}", f"{fit.cost:.10g}", f"{fit.cost / cost - 1:.0e}"
-            yield [f"{name}, {kind}", f"{len(graph[0]):,}", *times, *result]
+            calls = ours[kind], damped[kind], undamped[kind]
+            rounds = [list(zip(*map(timed, calls), strict=True)) for _ in range(3)]
+            own, *theirs = np.min([seconds for seconds, _ in rounds], 0)
+            fit, costs = rounds[0][1][0], np.array(rounds[0][1][1:])
+            assert fit.converged and fit.cost < costs.min() * (1 + 1e-6)
+            arrived = costs < 1.01 * costs.min()  # Gauss-Newton gives up once a step fails
+            times = [duration(x) if ok else "fails" for x, ok in zip(theirs, arrived, strict=True)]
+            ratio, gap = own / np.min(theirs, where=arrived, initial=np.inf), fit.cost / costs.min()
+            result = f"{ratio:.2f}", f"{fit.cost:.10g}", f"{gap - 1:.0e}"
+            yield [f"{name}, {kind}", f"{len(graph[0]):,}", duration(own), *times, *result]
+
+
+def timed(call):
+    """The CPU seconds of a call, and its result."""
+    start = time.process_time()
+    result = jax.block_until_ready(call())
+    return time.process_time() - start, result
 
 
 def first_calls(kind):
     """CPU seconds of a process's first graph, and of another after it."""
-    seconds = []
-    for name in "sphere2500", "parking-garage":
-        call = our_calls(*read_graph(name))[kind]
+    return [timed(our_calls(*read_graph(x))[kind])[0] for x in ("sphere2500", "parking-garage")]
+
+
+def traced():
+    """Compiling and running under `jit`."""
+    edges, xyzw, shifts, information = read_graph("sphere2500")
+    relative = rj.Pose(rj.Rotation.from_xyzw(xyzw), shifts)
+
+    def height(*data):
+        return rj.average_poses(edges, *data).value.translation[-1, 2]
+
+    for name, function in {
+        "average_rotations": lambda relative, _: rj.average_rotations(edges, relative.rotation),
+        "average_poses": lambda *data: rj.average_poses(edges, *data),
+        "The gradient of a position": jax.grad(height, (0, 1)),
+    }.items():
         start = time.process_time()
-        jax.block_until_ready(call())
-        seconds.append(time.process_time() - start)
-    return seconds
+        call = compiled(function, relative, information).call
+        seconds = time.process_time() - start, min(timed(call)[0] for _ in range(3))
+        yield [name, *map(duration, seconds)]
 
 
 def smoothing(count):
@@ -155,23 +227,21 @@ def smoothing(count):
     def turn(a, b, bias, rate):
         return (a.local(b) - (rate - bias) * dt) / (white * dt**0.5)
 
-    k, seconds = np.arange(count), []
+    k = np.arange(count)
     factors = [
         rj.Factors(turn, [("r", k[:-1]), ("r", k[1:]), ("bias", 0)], (gyro,)),
         rj.Factors(lambda r, z: r.local(z) / std, [("r", k)], (first,)),
         rj.Factors(lambda r, m, z: (r @ m).local(z) / std, [("r", k), ("mount", 0)], (second,)),
     ]
     guess = {"r": first, "bias": np.zeros((1, 3)), "mount": rj.identity(1)}
-    for _ in range(2):
-        start = time.process_time()
-        fit = jax.block_until_ready(rj.solve_factors(factors, guess))
-        seconds.append(time.process_time() - start)
+    cold, _ = timed(lambda: rj.solve_factors(factors, guess).cost)
+    warm, fit = timed(lambda: rj.solve_factors(factors, guess))
     assert fit.converged
     errors = (truth.inv() * fit.value["r"].as_scipy()).as_rotvec()
     predicted = np.trace(fit.marginal("r", count // 2)) / 3
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # KiB on Linux
     sizes = (f"{x**0.5 * 1e6:.1f} µrad" for x in (np.mean(errors**2), predicted))
-    return [f"{count:,}", *map(duration, seconds), f"{peak * 1024 / 1e9:.2f} GB", *sizes]
+    return [f"{count:,}", duration(cold), duration(warm), f"{peak * 1024 / 1e9:.2f} GB", *sizes]
 
 
 def fresh(cache, function, argument):
@@ -183,8 +253,7 @@ def fresh(cache, function, argument):
 def waits():
     for kind in "poses", "rotations":
         with tempfile.TemporaryDirectory() as cache:
-            (cold, other), (warm, _) = (fresh(cache, first_calls, kind) for _ in range(2))
-        yield [f"average_{kind}", *map(duration, (cold, warm, other))]
+            yield [f"average_{kind}", *map(duration, fresh(cache, first_calls, kind))]
 
 
 def smoothings():
@@ -198,10 +267,11 @@ def main():
     table([f"Each of {BATCH:,}", "rotjax", "Batched SVD", "Lead"], closed_forms())
     graphs = {name: read_graph(name) for name in GRAPHS if DATA.is_dir()}
     header = ["Averaging", "Edges", "rotjax", "GTSAM, LM", "GTSAM, GN", "Ratio to the quicker"]
-    rows = against_gtsam(graphs | {"Grid of 10,000": grid(10_000)})
+    rows = against_gtsam(graphs | generated())
     table([*header, "Cost", "Relative to GTSAM's"], rows)
     if graphs:
-        table(["First call: sphere2500", "Empty cache", "Filled cache", "Then the garage"], waits())
+        table(["In a new process", "First call: sphere2500", "Then the garage"], waits())
+        table(["Under jit: sphere2500", "Tracing and compiling", "Each call"], traced())
     header = ["Attitudes smoothed", "First call", "Repeated", "Peak memory", "RMS error"]
     table([*header, "From the marginal"], smoothed)
 
