@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -130,10 +131,11 @@ def _per_edge(graph: Graph, relative: Any, name: str, values: Any, rank: int) ->
     if host.is_local(values):
         values = np.asarray(values)
     relative = jax.tree.map(lambda leaf: cast(leaf, values.dtype), relative)
-    return (
-        pad_leading(relative, len(relative.shape), len(shape)),
-        host.namespace(values).broadcast_to(values, shape + values.shape[rank:]),
-    )
+    # The batch axes stay as they are: NumPy cannot broadcast to the open sizes of an export.
+    values = pad_leading(values, rank, len(shape))
+    rows = (*values.shape[: len(shape) - 1], count, *values.shape[len(shape) :])
+    relative = pad_leading(relative, len(relative.shape), len(shape))
+    return relative, host.namespace(values).broadcast_to(values, rows)
 
 
 def _refuse_indefinite(graph: Graph, wrong: np.ndarray) -> None:
@@ -165,7 +167,7 @@ def _traced(
 ) -> Any:
     graph, scale, data = as_jax((graph, scale, data))
     graph = lax.optimization_barrier(graph)  # or XLA would fold large constant edges, slowly
-    batch = data[1].shape[: len(data[0].shape) - 1]
+    batch = jnp.broadcast_shapes(data[0].shape, data[1].shape[: len(data[0].shape)])[:-1]
     return over_batch(functools.partial(average, graph, *options, scale), batch, *data)
 
 

@@ -243,6 +243,15 @@ def test_survives_a_fifth_of_random_edges_and_reports_by_element():
 
 
 @pytest.mark.slow
+def test_rotations_export_for_any_number_of_graphs():
+    edges, wxyz, truth = planted(5, 6, 0)
+    average = jax.jit(lambda q: rj.average_rotations(edges, rj.Quaternion(q)).value.as_matrix())
+    graphs = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 10, 4"), float)
+    found = jax.export.export(average)(graphs).call(np.stack([wxyz, -wxyz]))
+    np.testing.assert_allclose(found, [truth.as_matrix()] * 2, atol=1e-9)
+
+
+@pytest.mark.slow
 def test_gradient_matches_differences_beside_a_missing_edge():
     edges, wxyz, _ = planted(5, 6, 0.3)
     wxyz[-1] = np.nan
