@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from rotjax._compiler import host
 from rotjax._compiler.batching import over_batch, pad_leading
-from rotjax._numerics import whole_arrays as wa
+from rotjax._numerics import whole_arrays as whole
 from rotjax._numerics.checks import (
     Values,
     as_float_anywhere,
@@ -196,12 +196,12 @@ def _average_rotations(
         )
         q = RotationGraph(laplacian, loss, *data).follow(end.point.x)
     misfits = chordal.misfits(graph, q, measured)
-    cost = replaced(bad, np.nan, 8 * (weights * wa.squares(misfits[:, 1:])[:, 0]).sum())
+    cost = replaced(bad, np.nan, 8 * (weights * whole.squares(misfits[:, 1:])[:, 0]).sum())
     status = status_of(end.finite & xp.isfinite(cost), connected, end.settled)
     failed = status >= int(SolverStatus.RANK_DEFICIENT)
     value = Quaternion._from_quaternion(replaced(failed, np.nan, xp.where(q[:, :1] < 0, -q, q)))
     # The floor keeps the gradient finite where an edge fits exactly.
-    angles = xp.sqrt(wa.squares(wa.log(misfits))[:, 0] + float(np.finfo(dtype).tiny) ** 0.75)
+    angles = xp.sqrt(whole.squares(whole.log(misfits))[:, 0] + float(np.finfo(dtype).tiny) ** 0.75)
     errors = xp.where(missing, 0, angles)
     return AveragedRotations(value, cost, errors, status, end.steps), bad, ~connected
 
@@ -235,7 +235,7 @@ def _quaternions(relative: Rotation) -> tuple[Any, Any]:
     xp, q = host.namespace(relative), relative.params
     missing = xp.isnan(q).any(1)
     q = xp.where(missing[:, None], xp.eye(1, 4, dtype=q.dtype), q)
-    return wa.normalize(q / abs(q).max(1, keepdims=True)), missing
+    return whole.normalize(q / abs(q).max(1, keepdims=True)), missing
 
 
 def _filled(relative: Rotation) -> tuple[Array, Array]:

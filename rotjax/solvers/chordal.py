@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from rotjax._compiler.host import namespace
-from rotjax._numerics import whole_arrays as wa
+from rotjax._numerics import whole_arrays as whole
 from rotjax.solvers.graph import Graph
 from rotjax.solvers.laplacian import Laplacian
 
@@ -23,7 +23,7 @@ def attitudes(laplacian: Laplacian, measured: Any, weights: Any, robust: bool) -
     # Conjugate gradients seek corrections to rough attitudes, since the preconditioner suits
     # turns that are small.
     rough = None if xp is np else _rough(laplacian, measured, weights)
-    turns = wa.to_matrix(measured if rough is None else misfits(graph, rough, measured))
+    turns = whole.to_matrix(measured if rough is None else misfits(graph, rough, measured))
     springs = xp.where(xp.stack([graph.second, graph.first]) == 0, weights[None], 0)[
         ..., None, None
     ]
@@ -41,11 +41,11 @@ def attitudes(laplacian: Laplacian, measured: Any, weights: Any, robust: bool) -
         # Where X fades to nothing, the nodes that were reached carry it further.
         while reached < (reached := x.any((1, 2)).sum()) < graph.node_count:
             x = relax(x)
-        q = wa.nearest(x)
+        q = whole.nearest(x)
     else:  # a faint pull everywhere keeps X in sight
         pull = jnp.broadcast_to(eye * (0.1 / graph.node_count), forces.shape)
-        q = wa.multiply(
-            wa.nearest(lax.fori_loop(0, 1 + robust, lambda _, x: relax(x), pull)), rough
+        q = whole.multiply(
+            whole.nearest(lax.fori_loop(0, 1 + robust, lambda _, x: relax(x), pull)), rough
         )
     return xp.where(is_root, xp.eye(1, 4, dtype=q.dtype), q)
 
@@ -58,7 +58,9 @@ def potentials(laplacian: Laplacian, differences: Any, weights: Any, tolerance: 
 
 def misfits(graph: Graph, q: Any, measured: Any) -> Any:
     """R_i·R_ij·R_jᵀ for each edge: the turn, in the world frame, by which it disagrees."""
-    return wa.multiply(wa.multiply(q[graph.first], measured), wa.conjugate(q[graph.second]))
+    return whole.multiply(
+        whole.multiply(q[graph.first], measured), whole.conjugate(q[graph.second])
+    )
 
 
 def _rough(laplacian: Laplacian, measured: Array, weights: Array) -> Array:
@@ -66,16 +68,16 @@ def _rough(laplacian: Laplacian, measured: Array, weights: Array) -> Array:
     graph = laplacian.graph
     steps = measured[graph.parent_edge]
     downward = graph.first[graph.parent_edge] == graph.parent
-    steps = jnp.where(downward[:, None], steps, wa.conjugate(steps))
+    steps = jnp.where(downward[:, None], steps, whole.conjugate(steps))
     steps = steps.at[0].set(jnp.eye(4, dtype=steps.dtype)[0])
 
     def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
         q, ancestor = state
-        return wa.normalize(wa.multiply(q[ancestor], q)), ancestor[ancestor]
+        return whole.normalize(whole.multiply(q[ancestor], q)), ancestor[ancestor]
 
     def spread(q: Array, _: None) -> tuple[Array, None]:
-        turns = potentials(laplacian, wa.log(misfits(graph, q, measured)), weights, 0.01)
-        return wa.multiply(wa.nudge(turns), q), None
+        turns = potentials(laplacian, whole.log(misfits(graph, q, measured)), weights, 0.01)
+        return whole.multiply(whole.nudge(turns), q), None
 
     along_tree = lax.while_loop(lambda state: state[1].any(), double, (steps, graph.parent))[0]
     return lax.scan(spread, along_tree, length=3)[0]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from rotjax._compiler import host
-from rotjax._numerics import whole_arrays as wa
+from rotjax._numerics import whole_arrays as whole
 from rotjax._numerics.checks import cast
 from rotjax._numerics.record import Record, static
 from rotjax.geometry.pose import Pose
@@ -84,7 +84,7 @@ def _search(graph: Graph, edges: Edges, solvable: Any, max_steps: int) -> tuple[
         return xp.where(solvable, xp.where(diagonal.any(1), xp.maximum(share, 1e-6), 0), 1)
 
     q = chordal.attitudes(laplacian, edges.turns, strength(diagonal[:, 3:]), bool(edges.loss))
-    offsets = wa.apply(wa.to_matrix(q)[graph.first], edges.shifts)
+    offsets = whole.apply(whole.to_matrix(q)[graph.first], edges.shifts)
     start = _poses(q, chordal.potentials(laplacian, offsets, strength(diagonal[:, :3]), 1e-3))
     problem = PoseGraph(pattern, solver, q.dtype, graph, edges)
     tolerance = max(float(np.finfo(dtype).eps) ** (2 / 3), _TOLERANCE)
@@ -108,25 +108,25 @@ class PoseGraph(SparseProblem):
 
     def linearize(self, x: dict[str, Any]) -> list[Linearized]:
         xp, edges, (twists, jacobian) = host.namespace(x), self.edges, self._twists(x)
-        r = wa.apply(edges.root, twists)
-        squares = wa.squares(r)
+        r = whole.apply(edges.root, twists)
+        squares = whole.squares(r)
         weight = xp.sqrt(losses.influence(edges.loss, squares, edges.scale))
         cost = losses.penalty(edges.loss, squares, edges.scale) / 2
         return [Linearized(r, cost, weight * r, jacobian(weight[:, None] * edges.root))]
 
     def move(self, x: dict[str, Any], step: Any) -> dict[str, Any]:
-        return _composed(x, *wa.exp(step.reshape(-1, 6))) if step.ndim else x
+        return _composed(x, *whole.exp(step.reshape(-1, 6))) if step.ndim else x
 
     def follow(self, known: Minimum) -> Minimum:
         """The minimum, with derivatives."""
 
         def moved(step: Array) -> dict[str, Any]:
             step = step.reshape(-1, 6)
-            return _composed(known.x, wa.nudge(step[:, 3:]), step[:, :3])
+            return _composed(known.x, whole.nudge(step[:, 3:]), step[:, :3])
 
         def cost(x: dict[str, Any]) -> Array:
             twists, _ = self._twists(x)
-            squares = (twists * wa.apply(self.edges.information, twists)).sum(1)
+            squares = (twists * whole.apply(self.edges.information, twists)).sum(1)
             return losses.penalty(self.edges.loss, squares, self.edges.scale).sum() / 2
 
         x = moved(self.following_step(lambda step: cost(moved(step)), known.jacobian))
@@ -138,29 +138,29 @@ class PoseGraph(SparseProblem):
     def _twists(self, x: dict[str, Any]) -> tuple[Any, Any]:
         """Each edge's ξ, and a function from U to the Jacobian (E, 6, 12) of U·ξ."""
         xp, (q, positions), i, j = host.namespace(x), jax.tree.leaves(x), *self.graph[:2]
-        undone = wa.conjugate(self.edges.turns)
-        turn = wa.log(wa.multiply(undone, wa.multiply(wa.conjugate(q[i]), q[j])))
-        seen = wa.apply(wa.to_matrix(q)[i].swapaxes(1, 2), positions[j] - positions[i])
-        back = wa.to_matrix(undone)
-        gap = wa.apply(back, seen - self.edges.shifts)
-        t, cross = wa.squares(turn), wa.hat(turn)
-        gain, once = wa.inverse_jacobian_gain(t), wa.apply(cross, gap)
-        twice = wa.apply(cross, once)
+        undone = whole.conjugate(self.edges.turns)
+        turn = whole.log(whole.multiply(undone, whole.multiply(whole.conjugate(q[i]), q[j])))
+        seen = whole.apply(whole.to_matrix(q)[i].swapaxes(1, 2), positions[j] - positions[i])
+        back = whole.to_matrix(undone)
+        gap = whole.apply(back, seen - self.edges.shifts)
+        t, cross = whole.squares(turn), whole.hat(turn)
+        gain, once = whole.inverse_jacobian_gain(t), whole.apply(cross, gap)
+        twice = whole.apply(cross, once)
 
         def jacobian(root: Any) -> Any:
             c, eye = gain[:, None], xp.eye(3, dtype=t.dtype)[None]
-            inverse = eye - cross / 2 + c * wa.product(cross, cross)
+            inverse = eye - cross / 2 + c * whole.product(cross, cross)
             # How the twist's translation, inverse·gap, changes with its turn.
             outer = turn[:, :, None] * gap[:, None]
             along = (turn * gap).sum(1)[:, None, None] * eye
-            bend = wa.hat(gap) / 2 + c * (along + outer - 2 * outer.swapaxes(1, 2))
-            bend += (2 * wa.inverse_jacobian_slope(t, gain) * twice)[:, :, None] * turn[:, None]
+            bend = whole.hat(gap) / 2 + c * (along + outer - 2 * outer.swapaxes(1, 2))
+            bend += (2 * whole.inverse_jacobian_slope(t, gain) * twice)[:, :, None] * turn[:, None]
             by_shift = root[:, :, :3]
-            by_turn = root[:, :, 3:] + wa.product(by_shift, bend)
-            first, second = -wa.product(inverse, back), inverse.swapaxes(1, 2)
-            shift_i, shift_j = wa.product(by_shift, first), wa.product(by_shift, second)
-            turn_i = wa.product(by_turn, first) - wa.product(shift_i, wa.hat(seen))
-            return xp.concatenate([shift_i, turn_i, shift_j, wa.product(by_turn, second)], 2)
+            by_turn = root[:, :, 3:] + whole.product(by_shift, bend)
+            first, second = -whole.product(inverse, back), inverse.swapaxes(1, 2)
+            shift_i, shift_j = whole.product(by_shift, first), whole.product(by_shift, second)
+            turn_i = whole.product(by_turn, first) - whole.product(shift_i, whole.hat(seen))
+            return xp.concatenate([shift_i, turn_i, shift_j, whole.product(by_turn, second)], 2)
 
         return xp.concatenate([gap - once / 2 + gain * twice, turn], 1), jacobian
 
@@ -168,7 +168,8 @@ class PoseGraph(SparseProblem):
 def _composed(x: dict[str, Any], turns: Any, shifts: Any) -> dict[str, Any]:
     q, positions = jax.tree.leaves(x)
     return _poses(
-        wa.normalize(wa.multiply(q, turns)), positions + wa.apply(wa.to_matrix(q), shifts)
+        whole.normalize(whole.multiply(q, turns)),
+        positions + whole.apply(whole.to_matrix(q), shifts),
     )
 
 

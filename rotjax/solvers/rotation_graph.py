@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rotjax._compiler.host import namespace
-from rotjax._numerics import whole_arrays as wa
+from rotjax._numerics import whole_arrays as whole
 from rotjax._numerics.linear import norm
 from rotjax.solvers import chordal, losses
 from rotjax.solvers.implicit import following_step
@@ -73,13 +73,13 @@ class RotationGraph(NamedTuple):
         return share * point.step, share * curvature
 
     def move(self, q: Any, step: Any) -> Any:
-        return wa.normalize(wa.multiply(wa.nudge(step), q)) if step.ndim else q
+        return whole.normalize(whole.multiply(whole.nudge(step), q)) if step.ndim else q
 
     def _evaluate(self, q: Any) -> tuple[Any, Any, Any, Any]:
         """The cost, each edge's stiffness, minus the gradient, and the residuals' weighted norm."""
         graph = self.laplacian.graph
         misfits = chordal.misfits(graph, q, self.measured)
-        squares = 4 * wa.squares(misfits[:, 1:])[:, 0]
+        squares = 4 * whole.squares(misfits[:, 1:])[:, 0]
         cost = (self.weights * losses.penalty(self.loss, squares, self.scale)).sum() / 2
         stiffness = self.weights * losses.influence(self.loss, squares, self.scale)
         pulls = 2 * stiffness[:, None] * misfits[:, :1] * misfits[:, 1:]

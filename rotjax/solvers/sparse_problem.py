@@ -1,5 +1,6 @@
 """What the Levenberg-Marquardt loop needs from a problem with a block-sparse Jacobian."""
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -49,7 +50,7 @@ class Minimum(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class SparseProblem:
+class SparseProblem(abc.ABC):
     """All in NumPy or all traced. A subclass says how to linearise and how to move."""
 
     pattern: Pattern
@@ -60,9 +61,9 @@ class SparseProblem:
     def eps(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
+    @abc.abstractmethod
     def linearize(self, x: dict[str, Any]) -> list[Linearized]:
         """Each group of factors at x."""
-        raise NotImplementedError
 
     def visit(self, x: dict[str, Any], ceiling: Any, first: Any) -> Point:
         xp, parts = host.namespace(x), self.linearize(x)

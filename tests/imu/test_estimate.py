@@ -145,10 +145,10 @@ def test_chunks_and_a_batch_give_the_same_track():
 
 
 def test_live_rows_give_the_same_track():
-    _, readings = recording(0.5)
+    readings = np.float32(recording(0.5)[1])
     whole, state, rows = estimate(readings), None, []
     for i in range(150):
-        rows.append(estimate([x[i : i + 1] for x in readings], 0.01, state=state))
+        rows.append(rj.estimate_attitude(*readings[:, i : i + 1], dt=0.01, state=state))
         state = pickle.loads(pickle.dumps(rows[-1].final)) if i == 70 else rows[-1].final
     for read in (lambda x: x.attitude.params, lambda x: x.bias, lambda x: x._spread[1]):
         live = np.concatenate([read(row) for row in rows])
