@@ -20,7 +20,9 @@ def register_pytree(
     keys = [jax.tree_util.GetAttrKey(name) for name in children]
 
     def flatten(tree: Any) -> tuple[list[Any], tuple]:
-        return [getattr(tree, name) for name in children], tuple(options(tree).items())
+        stored = vars(tree)  # before a property of the same name; what is not there is made late
+        values = [stored[name] if name in stored else getattr(tree, name) for name in children]
+        return values, tuple(options(tree).items())
 
     def flatten_with_keys(tree: Any) -> tuple[list[Any], tuple]:
         values, structure = flatten(tree)
