@@ -21,6 +21,8 @@ Arrays = list[Array]
 class Plain:
     """The step as it was written. Its constants are the leaves of the rows that hold for all."""
 
+    is_scalar = False  # whether every operation was rewritten
+
     def __init__(self, loop: Loop, constant: Sequence[bool]) -> None:
         def advance(constants: Arrays, state: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
             results = loop(*state, *merge(constant, constants, row))
@@ -61,6 +63,7 @@ class Rewritten(Plain):
             self._outputs.append(graph.any_event())
             types.append(jax.ShapeDtypeStruct((), bool))
         self._emitter, self._state, self._output = emitter, types[:states], types[states:]
+        self.is_scalar = graph.is_scalar
 
         moving = set(self._inputs)
         self._once: list[Node] = []

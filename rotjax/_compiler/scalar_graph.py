@@ -88,6 +88,7 @@ class Graph:
     """
 
     def __init__(self, emitter: Operations, due: bool | None) -> None:
+        self.is_scalar = True  # until an operation has no rule
         self._events: list[Any] = []
         self._emitter, self._due = emitter, due
         self._nodes: list[Node] = []
@@ -299,6 +300,7 @@ class Graph:
         return last if name in ("add", "or") and self._is_absent(first) else None
 
     def _unchanged(self, eqn: JaxprEqn, args: list[Any]) -> list[Any]:
+        self.is_scalar = False
         operands = [self._whole(arg, var.aval) for arg, var in zip(args, eqn.invars, strict=True)]
         results = self._node(functools.partial(jaxprs.evaluate, eqn), *operands)
         wholes = zip(self._each(results, len(eqn.outvars)), eqn.outvars, strict=True)

@@ -30,12 +30,14 @@ def run(platform: str, loop: Loop, operands: Sequence[Array], count: Any = None)
         final = [jnp.broadcast_to(x, like.shape) for x, like in pairs]
         return final + [jnp.zeros(x.shape, x.dtype) for x in types[loop.states :]]
     schedule = _on_cpu if platform == "cpu" else functools.partial(_on_accelerator, platform)
-    if loop.states or loop.step.effects:
-        return schedule(loop, operands, length if count is None else count, None)
-    # With no state, each row is a stream of its own.
-    streams = [jnp.expand_dims(x, loop.rank + 1) for x in operands]
-    outputs = schedule(loop._replace(rank=loop.rank + 1), streams, 1, None if batch else count)
-    return [x.squeeze(loop.rank + 1) for x in outputs]
+    if not loop.states and length != 1:
+        # Each row is a stream of its own, unless the step holds what `vmap` might not take.
+        by_row = loop._replace(rank=loop.rank + 1)
+        streams = [jnp.expand_dims(x, by_row.rank) for x in operands]
+        if _program(platform, by_row, streams, mapped=True).is_scalar:
+            outputs = schedule(by_row, streams, 1, None if batch else count)
+            return [x.squeeze(by_row.rank) for x in outputs]
+    return schedule(loop, operands, length if count is None else count, None)
 
 
 def _on_cpu(loop: Loop, operands: Sequence[Array], count: Any, streams: Any) -> Arrays:

@@ -90,3 +90,10 @@ def test_a_large_batch_is_shared_among_cores(streams, monkeypatch):
         assert_close(final, total)
         assert_close(sines, np.sin(totals))
     assert compiled == [True, False, False]
+
+
+def test_rows_that_call_the_host_are_not_mapped():
+    def double(x):
+        return jax.pure_callback(lambda x: 2 * x, x, x)  # which refuses vmap
+
+    assert_close(chunks.map_rows(double, (3,), np.arange(3.0)), [0, 2, 4])
