@@ -139,14 +139,25 @@ def negative_or_not_finite(value: Array) -> Array:
     return ~((value >= 0) & (value < np.inf))
 
 
-def raise_if(bad: ArrayLike, message: str) -> None:
+def place_of(flags: np.ndarray, time_axis: int | None = None) -> str:
+    """Words for the first true flag: its index, or with a time axis its row and stream."""
+    if not flags.ndim:
+        return ""
+    places = np.argwhere(flags)
+    if time_axis is None:
+        return f" (at index {tuple(places[0].tolist())})"
+    place = places[places[:, time_axis].argmin()].tolist()
+    stream = ", ".join(map(str, place[:time_axis]))
+    return f" (first in row {place[time_axis]}{stream and f' of stream [{stream}]'})"
+
+
+def raise_if(bad: ArrayLike, message: str, time_axis: int | None = None) -> None:
     """Raise ValueError if any of `bad` is known to be true. A traced flag passes."""
     if isinstance(bad, jax.core.Tracer) or not getattr(bad, "is_fully_addressable", True):
         return
     flags = np.asarray(bad)
     if flags.any():
-        where = f" (at index {tuple(np.argwhere(flags)[0].tolist())})" if flags.ndim else ""
-        raise ValueError(message + where)
+        raise ValueError(message + place_of(flags, time_axis))
 
 
 def is_infinite(value: Any) -> Any:
@@ -154,10 +165,12 @@ def is_infinite(value: Any) -> Any:
     return namespace(value).isinf(value)
 
 
-def refuse(value: Any, is_wrong: Callable[[Any], Any], message: str) -> None:
-    """`raise_if(is_wrong(value), message)`, with no work for a traced value."""
+def refuse(
+    value: Any, is_wrong: Callable[[Any], Any], message: str, time_axis: int | None = None
+) -> None:
+    """`raise_if(is_wrong(value), ...)`, with no work for a traced value."""
     if not isinstance(value, jax.core.Tracer):
-        raise_if(is_wrong(value), message)
+        raise_if(is_wrong(value), message, time_axis)
 
 
 def nan_where(bad: Array, value: Array) -> Array:
@@ -168,7 +181,7 @@ def nan_where(bad: Array, value: Array) -> Array:
     return value * poison.reshape(poison.shape + (1,) * (value.ndim - poison.ndim))
 
 
-def require(value: Array, bad: Array, message: str) -> Array:
+def require(value: Array, bad: Array, message: str, time_axis: int | None = None) -> Array:
     """`value`, after raising if `bad` is concrete, or with NaN where `bad` under a trace."""
-    raise_if(bad, message)
+    raise_if(bad, message, time_axis)
     return nan_where(bad, value)

@@ -93,6 +93,7 @@ def steps(name: str, times: Any, dtype: DTypeLike) -> Array:
         (size >= _COARSE) & (jnp.abs(spans) < 16 * np.finfo(np.float32).eps.item() * size),
         f"{name} is float32, which has rounded these stamps by whole seconds; keep them in a NumPy "
         "float64 or datetime64 array, outside the arguments of jit",
+        time_axis=0,
     )
 
 

@@ -79,14 +79,14 @@ def prepare(
         state, rows = host.fetch((state, rows))
     model, state, rows = jax.tree.map(lambda leaf: cast(leaf, dtype), (model, state, rows))
     model._set(_traced=traces)
-    _check_values(model, rows)
 
     def padded(part: _Part, tree: Any) -> Any:
-        tree = pad_leading(tree, part.rank, len(leading))
-        return tree if timed else with_time_axis(tree, len(batch))
+        return pad_leading(tree, part.rank, len(leading))
 
+    rows = jax.tree.map(padded, parts, rows)
+    _check_values(model, rows, len(batch) if timed else None)
     state = pad_leading(state, len(state.shape), len(batch))
-    return Job(model, state, jax.tree.map(padded, parts, rows), batch)
+    return Job(model, state, rows if timed else with_time_axis(rows, len(batch)), batch)
 
 
 def with_time_axis(tree: Any, rank: int) -> Any:
@@ -133,15 +133,15 @@ def _common_axes(parts: Rows, state: FilterState, timed: bool) -> tuple[int, ...
     return leading
 
 
-def _check_values(model: Filter, rows: Rows) -> None:
-    refuse(rows.dt, negative_or_not_finite, "dt must be finite and not negative")
+def _check_values(model: Filter, rows: Rows, time_axis: int | None) -> None:
+    refuse(rows.dt, negative_or_not_finite, "dt must be finite and not negative", time_axis)
     for leaf in filter(is_float, jax.tree.leaves(rows.control)):
         message = f"{model._control_name} must not be infinite; NaN marks a missing reading"
-        refuse(leaf, is_infinite, message)
+        refuse(leaf, is_infinite, message, time_axis)
     for key, (parts, std, covariance) in rows.readings.items():
         name = f"readings[{key!r}]"
-        model._sensors[key]._check(name, *parts)
+        model._sensors[key]._check(name, time_axis, *parts)
         if std is not None:
-            refuse(std, lambda x: x < 0, f"the std of {name} must not be negative")
+            refuse(std, lambda x: x < 0, f"the std of {name} must not be negative", time_axis)
         if covariance is not None:
-            check_semi_definite(f"the covariance of {name}", covariance)
+            check_semi_definite(f"the covariance of {name}", covariance, time_axis)

@@ -47,7 +47,7 @@ def checked_covariance(name: str, value: Values, size: int = -1, batched: bool =
     return matrix
 
 
-def check_semi_definite(name: str, matrices: Any) -> None:
+def check_semi_definite(name: str, matrices: Any, time_axis: int | None = None) -> None:
     """Refuse matrices (..., m, m) that are no covariances. Entries that are not finite pass."""
     if matrices.shape[-1] != matrices.shape[-2]:
         raise ValueError(f"{name} must be square, got shape {matrices.shape}")
@@ -62,10 +62,10 @@ def check_semi_definite(name: str, matrices: Any) -> None:
     scales = np.where(stds > 0, stds, math.sqrt(np.finfo(np.float32).tiny))
     known /= scales[..., None] * scales[..., None, :]
     rounding = 1e-5 * matrices.shape[-1]  # of float32, which a wider matrix may have come from
-    raise_if((np.abs(known - known.mT) > rounding).any((-2, -1)), f"{name} must be symmetric")
-    raise_if(
-        np.linalg.eigvalsh(known)[..., 0] < -rounding, f"{name} must be positive semi-definite"
-    )
+    asymmetric = (np.abs(known - known.mT) > rounding).any((-2, -1))
+    raise_if(asymmetric, f"{name} must be symmetric", time_axis)
+    indefinite = np.linalg.eigvalsh(known)[..., 0] < -rounding
+    raise_if(indefinite, f"{name} must be positive semi-definite", time_axis)
 
 
 def check_one_uncertainty(covariance: Any, **stds: Any) -> None:

@@ -51,12 +51,11 @@ class SensorModel(Record, abc.ABC):
     def _compare(self, linearize: Linearizer, *parts: Any) -> Comparison:
         """One row's reading against the belief."""
 
-    def _check(self, name: str, *parts: Any) -> None:
+    def _check(self, name: str, time_axis: int | None, *parts: Any) -> None:
         """Refuse readings that are wrong rather than missing."""
+        message = f"in {name}, a value is infinite; NaN marks a missing reading"
         for leaf in jax.tree.leaves(parts[0]):
-            refuse(
-                leaf, is_infinite, f"in {name}, a value is infinite; NaN marks a missing reading"
-            )
+            refuse(leaf, is_infinite, message, time_axis)
 
     def _noise(self) -> tuple[Any, Any]:
         """The sensor's own std and covariance, of which one is None."""

@@ -42,9 +42,9 @@ class VectorSensor(SensorModel):
         vectors = [as_float_anywhere(f"each vector of {name}", part, (3,), dtype) for part in pair]
         return [(vector, vector.ndim - 1) for vector in vectors]
 
-    def _check(self, name: str, *parts: Any) -> None:
+    def _check(self, name: str, time_axis: int | None, *parts: Any) -> None:
         for kind, vectors in zip(("measured", "reference"), parts, strict=True):
-            _check_direction(name, f"a {kind} vector", vectors)
+            _check_direction(name, f"a {kind} vector", vectors, time_axis)
 
     def _compare(self, linearize: Linearizer, *parts: Any) -> Comparison:
         (measured, has_measured), (reference, has_reference) = map(gaps.filled, parts)
@@ -86,8 +86,8 @@ class AttitudeSensor(SensorModel):
     def _parse(self, name: str, reading: Any, rank: int, dtype: Any) -> list[tuple[Any, int]]:
         return [_rotation_part(name, reading)]
 
-    def _check(self, name: str, *parts: Any) -> None:
-        _check_direction(name, "a quaternion", parts[0].params)
+    def _check(self, name: str, time_axis: int | None, *parts: Any) -> None:
+        _check_direction(name, "a quaternion", parts[0].params, time_axis)
 
     def _compare(self, linearize: Linearizer, *parts: Any) -> Comparison:
         measured, present = gaps.filled(parts[0])
@@ -128,9 +128,9 @@ class HorizonSensor(SensorModel):
         angles = as_float_anywhere(f"the angles of {name}", angles, (self._count,), dtype)
         return [(angles, angles.ndim - 1), _rotation_part(f"the orbit frame of {name}", orbit)]
 
-    def _check(self, name: str, *parts: Any) -> None:
-        refuse(parts[0], is_infinite, f"in {name}, an angle is infinite")
-        _check_direction(name, "an orbit frame", parts[1].params)
+    def _check(self, name: str, time_axis: int | None, *parts: Any) -> None:
+        refuse(parts[0], is_infinite, f"in {name}, an angle is infinite", time_axis)
+        _check_direction(name, "an orbit frame", parts[1].params, time_axis)
 
     def _compare(self, linearize: Linearizer, *parts: Any) -> Comparison:
         def predict(state: Any, orbit: Rotation) -> Array:
@@ -150,20 +150,22 @@ def _about_world_axes(linearize: Linearizer, axes: Array) -> Array:
     return ud.product(axes, tangent_map(lambda error: error.attitude, mean))
 
 
-def check_direction(message: str, vectors: Any) -> None:
+def check_direction(message: str, vectors: Any, time_axis: int | None = None) -> None:
     """Refuse vectors that are zero or infinite, without compiling anything."""
 
-    def is_zero(vectors: Any) -> Any:
-        zeros = vectors == 0
-        return functools.reduce(operator.and_, (zeros[..., i] for i in range(zeros.shape[-1])))
+    def is_wrong(vectors: Any) -> Any:
+        zeros, infinite = vectors == 0, is_infinite(vectors)
+        entries = range(vectors.shape[-1])
+        zero = functools.reduce(operator.and_, (zeros[..., i] for i in entries))
+        return functools.reduce(operator.or_, (infinite[..., i] for i in entries), zero)
 
     vectors = host.fetch(vectors) if host.drives(vectors.shape[:-1], vectors) else vectors
-    refuse(vectors, is_zero, message)
-    refuse(vectors, is_infinite, message)
+    refuse(vectors, is_wrong, message, time_axis)
 
 
-def _check_direction(name: str, what: str, vectors: Any) -> None:
-    check_direction(f"in {name}, {what} is zero or infinite; NaN marks a missing reading", vectors)
+def _check_direction(name: str, what: str, vectors: Any, time_axis: int | None) -> None:
+    message = f"in {name}, {what} is zero or infinite; NaN marks a missing reading"
+    check_direction(message, vectors, time_axis)
 
 
 def _pair(name: str, reading: Any, form: str) -> tuple[Any, Any]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rotjax._numerics.checks import raise_if
 from rotjax._numerics.stamps import on_host
 from rotjax.calculus.tangent import is_group, map_elements
 from rotjax.filters.gaps import is_float
@@ -38,6 +39,7 @@ def time_steps(t: ArrayLike, start: ArrayLike | None = None) -> np.ndarray:
         start: When the first row begins. By default it is as long as the second.
     """
     stamps = _stamps("t", t)
+    _check_order("t", stamps, np.arange(stamps.shape[-1]))
     first = _start("t", stamps, start)
     return _seconds(np.diff(stamps, prepend=first))
 
@@ -47,6 +49,9 @@ def synchronize(
     gyro: ArrayLike,
     streams: Mapping[str, tuple[ArrayLike, Any]],
     start: ArrayLike | None = None,
+    *,
+    sort: bool = False,
+    drop_repeats: bool = False,
 ) -> Synchronized:
     """Merge streams at different rates into rows that end at every stamp. Nothing is interpolated.
 
@@ -57,21 +62,36 @@ def synchronize(
             without it, such as a fixed reference (3,), are kept as they are. The noise of a
             `Reading` goes with its rows.
         start: When the first gyro interval begins. By default it is as long as the second.
+        sort: Put each stream in the order of its stamps. Otherwise one out of order is an error.
+        drop_repeats: Drop a sample that has the stamp and the measured values of an earlier one
+            in its stream. Samples that share only a stamp are kept, in rows of no length.
     """
+
+    def select(name: str, times: np.ndarray, measured: Any) -> np.ndarray:
+        kept = _without_repeats(times, measured) if drop_repeats else np.arange(len(times))
+        kept = kept[np.argsort(times[kept], kind="stable")] if sort else kept
+        _check_order(name, times[kept], kept, "; sort=True puts the rows in order")
+        return kept
+
     ends = _stamps("gyro_times", gyro_times)
     rates = np.asarray(gyro)
     if ends.ndim != 1 or rates.shape != (len(ends), 3) or not len(ends):
         raise ValueError(
             f"gyro_times and gyro must have shapes (N,) and (N, 3), got {ends.shape}, {rates.shape}"
         )
+    kept = select("gyro_times", ends, rates)
+    ends, rates = ends[kept], rates[kept]
     begin = _start("gyro_times", ends, start)
-    stamps = {name: _stamps(f"the times of {name!r}", t) for name, (t, _) in streams.items()}
-    for name, times in stamps.items():
+    stamps, samples = {}, {}
+    for name, (given, reading) in streams.items():
+        times = _stamps(f"the times of {name!r}", given)
         if times.ndim != 1 or (len(times) and times.dtype != ends.dtype):
             raise ValueError(
                 f"the times of {name!r} must have one axis and the kind of gyro_times "
                 f"({ends.dtype}), got {times.dtype} {times.shape}"
             )
+        samples[name] = select(f"the times of {name!r}", times, _measured(name, reading, times))
+        stamps[name] = times[samples[name]]
     filled = [times for times in stamps.values() if len(times)]
     early = [begin] if any(times[0] < begin[0] for times in filled) else []
     time = _merge([ends, *early, *filled])
@@ -80,27 +100,25 @@ def synchronize(
     dt = _seconds(np.diff(time, prepend=min(begin[0], time[0])))
     covered = (time <= ends[-1]) & (time > begin[0] if early else True)
     readings = {
-        name: _spread(name, reading, _rows(time, stamps[name]), len(time))
-        for name, (_, reading) in streams.items()
+        name: _spread(
+            name, reading, np.size(given), samples[name], _rows(time, stamps[name]), len(time)
+        )
+        for name, (given, reading) in streams.items()
     }
     return Synchronized(time, dt, np.where(covered[:, None], rates[interval], np.nan), readings)
 
 
 def _stamps(name: str, t: Any) -> np.ndarray:
-    """Ordered stamps as float64 seconds or int64 nanoseconds."""
+    """Stamps as float64 seconds or int64 nanoseconds."""
     if isinstance(t, jax.core.Tracer):
         raise TypeError(f"{name} is traced; turn stamps into steps before jit, on the host")
     given = np.atleast_1d(t)
     known = on_host(name, given)
     kind = known.dtype.kind
-    if not np.isfinite(known).all():
-        raise ValueError(f"{name} must be finite, but holds NaN, NaT or infinity")
+    message = f"{name} must be finite, but holds NaN, NaT or infinity"
+    raise_if(~np.isfinite(known), message, time_axis=-1)
     stamps = known.astype(f"{kind}8[ns]").astype(np.int64) if kind in "Mm" else known
-    steps = np.diff(stamps)
-    if (steps < 0).any():
-        index = np.argwhere(steps < 0)[0, -1] + 1
-        raise ValueError(f"{name} must not run backwards, but does at index {index}")
-    if kind == "f" and given.itemsize < 8 and steps.size:
+    if kind == "f" and given.itemsize < 8 and (steps := np.diff(np.sort(stamps))).size:
         spacing = np.spacing(np.abs(given).max())
         if spacing > 1e-3 * np.median(steps):
             raise ValueError(
@@ -108,6 +126,43 @@ def _stamps(name: str, t: Any) -> np.ndarray:
                 "keep stamps in a NumPy float64, int64 or datetime64 array"
             )
     return stamps
+
+
+def _check_order(name: str, stamps: np.ndarray, rows: np.ndarray, advice: str = "") -> None:
+    """Refuse stamps (..., T) that run backwards. The caller knows them as `rows` (T,)."""
+    steps = np.diff(stamps)
+    if len(places := np.argwhere(steps < 0)):
+        *stream, k = places[places[:, -1].argmin()].tolist()
+        index, back = ", ".join(map(str, [*stream, rows[k + 1]])), -_seconds(steps[(*stream, k)])
+        raise ValueError(
+            f"{name} must not run backwards, but does at index {index}: "
+            f"row {rows[k + 1]} is {back:.3g} s before row {rows[k]}{advice}"
+        )
+
+
+def _measured(name: str, reading: Any, times: np.ndarray) -> list[Any]:
+    """The arrays of a reading's measured value, each with a row for every time."""
+    value = as_reading(reading).value
+    leaves = jax.tree.leaves(as_arrays(value[0] if type(value) is tuple else value))
+    for leaf in leaves:
+        _check_length(name, leaf, len(times))
+    return leaves
+
+
+def _check_length(name: str, samples: Any, count: int) -> None:
+    if len(samples) != count:
+        raise ValueError(f"{name!r} has {count} times but {len(samples)} readings")
+
+
+def _without_repeats(times: np.ndarray, measured: Any) -> np.ndarray:
+    """The indices of the samples that equal no earlier one. As bytes, NaN equals NaN."""
+    if not len(times):
+        return np.arange(0)
+    columns = (
+        np.reshape(np.asarray(x), (len(times), -1)) for x in jax.tree.leaves((times, measured))
+    )
+    packets = np.hstack([np.ascontiguousarray(x).view(np.uint8) for x in columns])
+    return np.sort(np.unique(packets.view(f"V{packets.shape[1]}"), return_index=True)[1])
 
 
 def _start(name: str, stamps: np.ndarray, start: Any) -> np.ndarray:
@@ -142,29 +197,30 @@ def _rows(time: np.ndarray, stamps: np.ndarray) -> np.ndarray:
     return np.searchsorted(time, stamps) + _occurrence(stamps)
 
 
-def _spread(name: str, reading: Any, rows: np.ndarray, length: int) -> Any:
-    """A reading with its samples in the given rows, and NaN between."""
+def _spread(
+    name: str, reading: Any, count: int, kept: np.ndarray, rows: np.ndarray, length: int
+) -> Any:
+    """A reading with the `kept` ones of its `count` samples in the given rows, and NaN between."""
 
     def scatter(samples: Any) -> Any:
-        if len(samples) != len(rows):
-            raise ValueError(f"{name!r} has {len(rows)} times but {len(samples)} readings")
+        _check_length(name, samples, count)
         dtype = samples.dtype if samples.dtype.kind == "f" else float
         spread = np.full((length, *samples.shape[1:]), np.nan, dtype)
-        spread[rows] = samples
+        spread[rows] = np.asarray(samples)[kept]
         return spread
 
     def scatter_context(samples: Any) -> Any:
         """What cannot be NaN repeats, in rows where the missing measurement makes it moot."""
-        if is_float(samples) or not len(rows) == len(samples) > 0:
+        if is_float(samples) or not count == len(samples) > 0:
             return scatter(samples)
-        return samples[np.minimum(np.searchsorted(rows, np.arange(length)), len(rows) - 1)]
+        return samples[kept[np.minimum(np.searchsorted(rows, np.arange(length)), len(rows) - 1)]]
 
     def context(part: Any) -> Any:
         if is_group(part):
             return jax.tree.map(scatter, part) if part.shape else part
         # One axis of numbers is a fixed vector, unless it fits the times and is no 3-vector.
         is_vector = part.shape == (3,) and jnp.issubdtype(part.dtype, np.number)
-        timed = part.ndim > 1 or (part.shape == rows.shape and not is_vector)
+        timed = part.ndim > 1 or (part.shape == (count,) and not is_vector)
         return scatter_context(part) if timed else part
 
     def noise(given: Any, core: int) -> Any:

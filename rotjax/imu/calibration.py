@@ -82,9 +82,11 @@ def calibrate_magnetometer(mag: Values, strength: Values | None = None) -> Magne
     mag = as_float("mag", mag, (-1, 3), dtype)
     if not mag.shape[-2]:
         raise ValueError("mag must have at least one row")
-    mag = require(mag, jnp.isinf(mag).any(-1), "mag must not be infinite; NaN marks a missing row")
+    infinite = jnp.isinf(mag).any(-1)
+    mag = require(mag, infinite, "mag must not be infinite; NaN marks a missing row", time_axis=-1)
     known = as_float("strength", 1 if strength is None else strength, (), dtype)
-    known = require(known, (known <= 0) | jnp.isinf(known), "strength must be positive and finite")
+    wrong = (known <= 0) | jnp.isinf(known)
+    known = require(known, wrong, "strength must be positive and finite", time_axis=-1)
     return _calibrate(mag, known, scaled=strength is not None)
 
 

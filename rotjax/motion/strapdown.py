@@ -53,7 +53,7 @@ def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False)
     start = attitude.to(Quaternion).params
     if host.drives(batch, (start, omega, steps)):
         start, omega, steps = host.fetch((start, omega, steps))
-    refuse(steps, lambda dt: dt < 0, "dt must be zero or positive")
+    refuse(steps, lambda dt: dt < 0, "dt must be zero or positive", time_axis=-1)
 
     rank = len(batch) + 1
     rows = _Row(pad_leading(omega, omega.ndim - 1, rank), pad_leading(steps, steps.ndim, rank))
