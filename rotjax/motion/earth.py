@@ -23,9 +23,9 @@ from rotjax.geometry.formats import outgoing, radians
 from rotjax.geometry.quaternion import Quaternion
 
 SPIN_RATE = 7.292115e-5  # rad/s
-_RADIUS = 6378137.0  # m, at the equator
-_FLATTENING = 1 / 298.257223563
-_ECCENTRICITY_SQUARED = _FLATTENING * (2 - _FLATTENING)
+RADIUS = 6378137.0  # m, at the equator
+FLATTENING = 1 / 298.257223563
+_ECCENTRICITY_SQUARED = FLATTENING * (2 - FLATTENING)
 _CORE = 1e5  # m; within 43 km of the centre a point has several latitudes
 
 
@@ -106,7 +106,7 @@ def _to_geodetic(position: Array) -> tuple[tuple[Array, Array, Array], Array]:
     on_axis = x * x + y * y == 0
     x = jnp.where(on_axis, 1, x)
     off_axis = jnp.where(on_axis, 0, jnp.sqrt(x * x + y * y))
-    squash, reach = 1 - _FLATTENING, _ECCENTRICITY_SQUARED * _RADIUS
+    squash, reach = 1 - FLATTENING, _ECCENTRICITY_SQUARED * RADIUS
 
     # Bowring's iteration, on the normal's direction instead of its tangent, which has poles.
     def improve(_: int, normal: Array) -> Array:
@@ -115,7 +115,7 @@ def _to_geodetic(position: Array) -> tuple[tuple[Array, Array, Array], Array]:
 
     normal = jax.lax.fori_loop(0, 5, improve, small.join([off_axis, z / squash**2]))
     cos, sin = small.split(small.unit(normal))
-    height = off_axis * cos + z * sin - _RADIUS * jnp.sqrt(1 - _ECCENTRICITY_SQUARED * sin**2)
+    height = off_axis * cos + z * sin - RADIUS * jnp.sqrt(1 - _ECCENTRICITY_SQUARED * sin**2)
     return (jnp.arctan2(sin, cos), jnp.arctan2(jnp.where(on_axis, 0, y), x), height), bad
 
 
@@ -165,7 +165,7 @@ def _swap_axes(vector: Array, frame: str) -> Array:
 def _curvature_radii(latitude: Array) -> tuple[Array, Array]:
     """Along the meridian and across it."""
     flatness = 1 - _ECCENTRICITY_SQUARED * jnp.sin(latitude) ** 2
-    across = _RADIUS / jnp.sqrt(flatness)
+    across = RADIUS / jnp.sqrt(flatness)
     return across * (1 - _ECCENTRICITY_SQUARED) / flatness, across
 
 
