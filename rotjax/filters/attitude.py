@@ -1,22 +1,28 @@
 """The multiplicative Kalman filter for attitude and gyro bias."""
 
-import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from rotjax._compiler import chunks
 from rotjax._compiler.batching import pad_leading
 from rotjax._numerics import small, ud
-from rotjax._numerics.checks import Values, as_float_anywhere, cast, check_type, common_batch
-from rotjax.calculus.tangent import local
-from rotjax.filters import passes
+from rotjax._numerics.checks import (
+    Values,
+    as_float_anywhere,
+    cast,
+    check_type,
+    common_batch,
+    float_dtype,
+)
+from rotjax.filters import acquisition, gyro_model, passes
+from rotjax.filters.arguments import prepare
 from rotjax.filters.base import Filter
+from rotjax.filters.gyro_model import AttitudeAndGyro
 from rotjax.filters.kalman import Belief, Motion, transformed
-from rotjax.filters.linearization import Linear
 from rotjax.filters.noise import (
     Gyro,
     check_one_uncertainty,
@@ -27,16 +33,11 @@ from rotjax.filters.noise import (
 from rotjax.filters.results import AttitudeAndBias, AttitudeState, AttitudeTrack, FilterState
 from rotjax.filters.sensor_model import SensorModel
 from rotjax.filters.sensors import check_direction
-from rotjax.geometry.algebra import right_jacobian
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 
-
-class _Coasting(NamedTuple):
-    """The last rate that the gyro gave, less its bias, and the seconds since."""
-
-    rate: Array
-    age: Array
+_SIZES = {"attitude": 3, "bias": 3, "scale": 3, "misalignment": 6}
+_CALIBRATED_BY_SIZE = {9: ["scale"], 12: ["misalignment"], 15: ["scale", "misalignment"]}
 
 
 class AttitudeFilter(Filter):
@@ -73,35 +74,87 @@ class AttitudeFilter(Filter):
         bias_std: Values | None = None,
         bias: Values | None = None,
         covariance: Values | None = None,
+        *,
+        scale_std: Values | None = None,
+        misalignment_std: Values | None = None,
+        scale: Values | None = None,
+        misalignment: Values | None = None,
     ) -> AttitudeState:
         """The state before the first row, in the attitude's dtype.
+
+        With `scale_std` or `misalignment_std` the filter also calibrates the gyro, which reads
+        (I + diag(scale) + misalignment)·rate + bias. States and tracks then have `.mean.scale` and
+        `.mean.misalignment`, which follow the bias in `.covariance`.
 
         Args:
             attitude: Body to world, of any batch shape.
             attitude_std: Radians about the body axes: a number or (..., 3). May be zero.
             bias_std: rad/s: a number or (..., 3). May be zero.
             bias: rad/s, (..., 3); zero if None.
-            covariance: In place of both stds, (..., 6, 6) as a state's `.covariance` has it.
+            covariance: In place of all stds, (..., 6, 6) as a state's `.covariance` has it. With 3
+                rows more it brings in the scale, with 6 the misalignment, and with 9 both.
+            scale_std: As a share, so 0.01 for 1%: a number or (..., 3). May be zero.
+            misalignment_std: Radians: a number or (..., 6). May be zero.
+            scale: (..., 3); zero if None.
+            misalignment: The matrix's entries xy, xz, yx, yz, zx and zy (..., 6); zero if None.
         """
         check_type("attitude", attitude, Rotation)
         q = attitude.to(Quaternion).params
         check_direction("attitude must not be a zero or infinite quaternion", q)
-        stds = {"attitude_std": attitude_std, "bias_std": bias_std}
-        check_one_uncertainty(covariance, **stds)
-        bias = as_float_anywhere("bias", [0, 0, 0] if bias is None else bias, (3,), q.dtype)
-        parts = {"attitude": (q, q.ndim - 1), "bias": (bias, bias.ndim - 1)}
+        values = {"bias": bias, "scale": scale, "misalignment": misalignment}
+        given = attitude_std, bias_std, scale_std, misalignment_std
+        stds: dict[str, Any] = dict(zip(_SIZES, given, strict=True))
+        sizes = _estimated(values, stds, covariance)
+        check_one_uncertainty(covariance, **{f"{name}_std": stds[name] for name in sizes})
+
+        parts = {"attitude": (q, q.ndim - 1)}
+        for name, size in list(sizes.items())[1:]:
+            value = [0] * size if values[name] is None else values[name]
+            value = as_float_anywhere(name, value, (size,), q.dtype)
+            parts[name] = value, value.ndim - 1
         if covariance is None:
-            for name, value in stds.items():
-                assert value is not None
-                std = checked_std(name, value)
-                std = as_float_anywhere(name, std, (3,) if std.ndim else (), q.dtype)
-                parts[name] = std, max(std.ndim - 1, 0)
+            for name, size in sizes.items():
+                std = checked_std(label := f"{name}_std", stds[name])
+                std = as_float_anywhere(label, std, (size,) if std.ndim else (), q.dtype)
+                parts[label] = std, max(std.ndim - 1, 0)
         else:
-            matrix = cast(checked_covariance("covariance", covariance, 6, batched=True), q.dtype)
-            parts["covariance"] = matrix, matrix.ndim - 2
+            matrix = checked_covariance("covariance", covariance, sum(sizes.values()), batched=True)
+            parts["covariance"] = cast(matrix, q.dtype), matrix.ndim - 2
         batch = common_batch(**{name: x.shape[:rank] for name, (x, rank) in parts.items()})
-        padded = [pad_leading(x, rank, len(batch)) for x, rank in parts.values()]
-        return self._start(*chunks.map_rows(_initial, batch, *padded))
+        padded = {name: pad_leading(x, rank, len(batch)) for name, (x, rank) in parts.items()}
+        rewrite = ud.is_unrolled(sum(sizes.values()))
+        return self._start(*chunks.map_rows(_initial, batch, padded, rewrite=rewrite))
+
+    def acquire(
+        self,
+        gyro: Values,
+        readings: Mapping[str, Any],
+        dt: Values,
+        *,
+        bias_std: Values,
+        scale_std: Values | None = None,
+        misalignment_std: Values | None = None,
+    ) -> AttitudeState:
+        """The state before the first row, found from the readings with no guess of the attitude.
+
+        Pass it to `run` or `smooth` with the same rows. Those take the readings again, so here they
+        count a sixteenth, and the standard deviations are up to four times the likely errors.
+
+        If the readings leave the turn about some axis open, the state's standard deviation about
+        it exceeds 1 rad. Outside `jit` a warning says so, as one does if no attitude fits them.
+
+        Args:
+            gyro: As in `run`. It costs about a hundred runs, so of a long recording give the start.
+            readings: As in `run`. One vector sensor is enough if its reference turns.
+            dt: As in `run`.
+            bias_std: How far from zero the bias may be, in rad/s: a number or (..., 3).
+            scale_std: As in `init`.
+            misalignment_std: As in `init`.
+        """
+        anywhere = Quaternion(np.array([1, 0, 0, 0], float_dtype(gyro)))
+        calibration = {"scale_std": scale_std, "misalignment_std": misalignment_std}
+        prior = self.init(anywhere, acquisition.SEARCH_STD, bias_std, **calibration)
+        return acquisition.search(prepare(self, prior, gyro, readings, dt, timed=True))
 
     def step(
         self, state: AttitudeState, gyro: Values, readings: Mapping[str, Any], dt: Values
@@ -146,46 +199,33 @@ class AttitudeFilter(Filter):
     def _process_noise(self) -> dict[str, Any]:
         return {"gyro": self.gyro}
 
-    def _motion(self, state: FilterState, control: Array, dt: Array) -> tuple[Motion, _Coasting]:
-        gap, memory = ~jnp.isfinite(control).all(), state._memory
-
-        def rate_of(mean: AttitudeAndBias) -> Array:
-            return jnp.where(gap, memory.rate, control - mean.bias)
-
-        def turned(mean: AttitudeAndBias) -> AttitudeAndBias:
-            return mean._replace(attitude=mean.attitude @ Quaternion.exp(rate_of(mean) * dt))
-
-        rate, later = rate_of(state.mean), turned(state.mean)
-        age = jnp.where(gap, memory.age + dt, 0)
-        # A gyro error acts through the attitude averaged over the row.
-        axes = ud.product(later.attitude.as_matrix(), right_jacobian(rate * dt))
-        coupling = axes * jnp.where(gap, 0, -dt)
-
-        white, walk, stray = map(variance, jax.tree.leaves(self.gyro))
-        # A held rate's error persists, so the angle's variance grows with the gap's age squared.
-        coasting = (stray + small.dot(rate, rate)) * jnp.where(gap, (2 * age - dt) * dt, 0)
-        # The walk's part that moves with the bias is in the noise's second block; this is the rest.
-        turn = white * dt + walk * dt**3 / 12 + coasting
-        identity = jnp.eye(3, dtype=dt.dtype)
-        zero = jnp.zeros_like(identity)
-        noise = jnp.block([[axes if turn.ndim else identity, coupling / 2], [zero, identity]])
-        variances = jnp.concatenate([jnp.broadcast_to(v, 3) for v in (turn, walk * dt)])
-        if self.method == "extended":
-            linear = Linear(later, jnp.block([[identity, coupling], [zero, identity]]))
-        else:
-            linear = self._about(state._belief)(turned, functools.partial(local, frame="world"))
-        return linear.as_motion(noise, variances, "world"), _Coasting(rate, age)
+    def _motion(self, state: FilterState, control: Any, dt: Array) -> tuple[Motion, Any]:
+        return gyro_model.turn(self.gyro, self._about(state._belief), state._memory, control, dt)
 
 
-def _initial(q: Array, bias: Array, *uncertainty: Array) -> tuple[Belief, Array, _Coasting]:
-    """One stream's belief, variances and memory, from two stds or one covariance."""
-    if len(uncertainty) == 1:
-        variances, factor = ud.diagonal_of(uncertainty[0]), ud.factorize(uncertainty[0])
+def _estimated(values: dict[str, Any], stds: dict[str, Any], covariance: Any) -> dict[str, int]:
+    """The sizes of the parts of the state that `init`'s arguments ask for."""
+    names = ["attitude", "bias"]
+    names += [name for name in values if values[name] is not None or stds[name] is not None]
+    if covariance is not None:
+        size = as_float_anywhere("covariance", covariance, (-1, -1)).shape[-1]
+        names += _CALIBRATED_BY_SIZE.get(size, [])
+    return {name: size for name, size in _SIZES.items() if name in names}
+
+
+def _initial(parts: dict[str, Any]) -> tuple[Belief, Array, Any]:
+    """One stream's belief, variances and memory, from `init`'s arguments."""
+    if "covariance" in parts:
+        variances, factor = ud.diagonal_of(parts["covariance"]), ud.factorize(parts["covariance"])
     else:
-        variances = variance(jnp.concatenate([jnp.broadcast_to(std, 3) for std in uncertainty]))
+        stds = [jnp.broadcast_to(parts[f"{k}_std"], n) for k, n in _SIZES.items() if k in parts]
+        variances = variance(jnp.concatenate(stds))
         factor = ud.independent(variances)
-    attitude = Quaternion(small.unit(q))
-    zero, one = jnp.zeros((3, 3), q.dtype), jnp.eye(3, dtype=q.dtype)
-    factor = transformed(factor, jnp.block([[attitude.as_matrix(), zero], [zero, one]]))
-    still = _Coasting(jnp.zeros_like(bias), jnp.zeros((), q.dtype))
-    return Belief(AttitudeAndBias(attitude, bias), factor), variances, still
+    mean: Any = AttitudeAndBias(Quaternion(small.unit(parts["attitude"])), parts["bias"])
+    if len(factor) > 6:
+        mean = AttitudeAndGyro(
+            mean.attitude, mean.bias, parts.get("scale"), parts.get("misalignment")
+        )
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    to_world = jnp.block([[mean.attitude.as_matrix(), identity[:3, 3:]], [identity[3:]]])
+    return Belief(mean, transformed(factor, to_world)), variances, gyro_model.at_rest(mean)
