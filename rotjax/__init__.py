@@ -68,6 +68,7 @@ from rotjax.motion.earth import (
     local_frame,
     transport_rate,
 )
+from rotjax.motion.environment import orbit_environment
 from rotjax.motion.integrate import integrate_rate_function
 from rotjax.motion.kinematics import angular_velocity, inertial_motion, mean_rates
 from rotjax.motion.orbit import horizon_angles, orbit_frame
@@ -174,6 +175,7 @@ __all__ = [
     "noise_density_from_arw",
     "noise_density_from_asd",
     "on_manifold",
+    "orbit_environment",
     "orbit_frame",
     "random",
     "rate_from_stars",

@@ -14,8 +14,8 @@ from rotjax._numerics.record import register_export
 from rotjax.calculus.optimizer import ManifoldState
 from rotjax.checker.audit import AuditReport, Finding
 from rotjax.checker.report import Block, JacobianReport
-from rotjax.filters.attitude import _Coasting
 from rotjax.filters.gate import GateMemory
+from rotjax.filters.gyro_model import AttitudeAndGyro, _Coasting, _CoastingAndRegressor
 from rotjax.filters.kalman import Belief
 from rotjax.filters.results import AttitudeAndBias
 from rotjax.imu.format_1 import (
@@ -30,6 +30,7 @@ from rotjax.imu.format_1 import (
     TiltMean,
 )
 from rotjax.motion.earth import Geodetic
+from rotjax.motion.environment import OrbitEnvironment
 from rotjax.motion.kinematics import InertialMotion
 from rotjax.motion.rigid_body import RigidBodyTrack
 from rotjax.motion.simulate import SimulatedGyro, SimulatedImu
@@ -44,6 +45,7 @@ PRIVATE = (
     *(ManifoldState, AuditReport, Finding, JacobianReport, Block),
     *(Geodetic, InertialMotion, RigidBodyTrack, SimulatedGyro, SimulatedImu),
     *(AttitudeFit, PoseFit, AveragedRotations, Solution, GyrocompassFit, MotionFit, RateFit),
+    *(OrbitEnvironment, AttitudeAndGyro, _CoastingAndRegressor),
     *(FactorSolution, Jacobian, Pattern),
     *(_Coasting, GateMemory, Belief, AttitudeAndBias),
     *(FieldWatch, Heading, HeadingMean, Carry, Stillness, Strapdown, Sums, TiltMean, Tilt),
