@@ -45,6 +45,7 @@ assert all(jax.config.values[name] == value for name, value in settings.items())
 assert dict(os.environ) == environment
 assert not {"matplotlib", "tqdm", "polars", "click", "charset_normalizer"} & set(sys.modules)
 assert not {"python_calamine", "pyulog", "pymavlink", "rosbags", "mcap"} & set(sys.modules)
+assert not {"sgp4", "erfa", "ppigrf", "pandas"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a device has started
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -22,7 +22,7 @@ from rotjax.filters import kalman, passes
 from rotjax.filters.arguments import Job, with_time_axis
 from rotjax.filters.base import Filter, Rows
 from rotjax.filters.gyro_model import Directed
-from rotjax.filters.kalman import Belief
+from rotjax.filters.kalman import Belief, Motion
 from rotjax.filters.results import FilterState
 from rotjax.geometry.quaternion import Quaternion
 
@@ -54,15 +54,10 @@ class _Search(NamedTuple):
 
 def search(job: Job) -> Any:
     """The state before the first row. The job's state holds the prior of all but the attitude."""
-    batch, axis = job.batch, len(job.batch)
-    if not row_count(job.rows, axis):
+    if not row_count(job.rows, len(job.batch)):
         raise ValueError("acquire needs at least one row")
-    first_row = jax.tree.map(
-        lambda x: x[(slice(None),) * axis + (0,)], job.rows._replace(readings={})
-    )
-    gyro_alone = pad_leading(job.model._replace(sensors={}, gate=None, method="extended"), 0, axis)
     belief, covariance, tally, memory = chunks.map_rows(
-        _conclude, batch, gyro_alone, _to_and_fro(job), job.state, first_row, rewrite=False
+        _conclude, job.batch, _to_and_fro(job), job.state, rewrite=False
     )
     if all(map(host.is_local, jax.tree.leaves((covariance, tally)))):
         _warn(*host.fetch((covariance, tally)))
@@ -84,12 +79,12 @@ def _to_and_fro(job: Job) -> _Search:
         found = passes._sweep(bank, _search_row, start, rows)[0]
         elapsed = xp.where(rows.control.direction[..., 0] > 0, duration, 0)
         start = chunks.map_rows(_restart, bank.batch, found, prior, walk, elapsed, rewrite=False)
-        return (start, _reversed(rows, axis, length)), found
+        return (start, _reversed(rows, axis, length + 1)), found
 
     start = _spread_out(prior, axis, rows)
     start = jax.tree.map(lambda x: xp.broadcast_to(x, bank.batch + x.shape[axis:]), start)
     forward = Directed(rows.control, np.ones((1,) * (axis + 1), rows.dt.dtype))
-    carry = start, rows._replace(control=forward)
+    carry = start, _after_blank_row(rows._replace(control=forward), axis, length)
     if xp is jnp:
         return jax.tree.map(lambda x: x[-1], lax.scan(one_pass, carry, length=_PASSES)[1])
     for _ in range(_PASSES):
@@ -110,20 +105,36 @@ def _spread_out(prior: FilterState, rank: int, rows: Rows) -> _Search:
     return _Search(prior._replace(_belief=belief), belief, _Tally(zero, counts, counts))
 
 
+def _taken(tree: Any, axis: int, order: np.ndarray) -> Any:
+    index = (slice(None),) * axis + (order,)
+    return jax.tree.map(lambda x: x if x.shape[axis] == 1 else x[index], tree)
+
+
+def _after_blank_row(rows: Rows, axis: int, length: int) -> Rows:
+    """The rows after one with no readings, which marks the time where a backward pass ends."""
+    order = np.arange(-1, length)
+
+    def blank(leaf: Any) -> Any:
+        is_blank = (order < 0).reshape((1,) * axis + (-1,) + (1,) * (leaf.ndim - axis - 1))
+        return host.namespace(leaf).where(is_blank, np.nan, leaf)
+
+    rows = _taken(rows, axis, np.maximum(order, 0))
+    readings = {
+        name: reading._replace(parts=[jax.tree.map(blank, reading.parts[0]), *reading.parts[1:]])
+        for name, reading in rows.readings.items()
+    }
+    return rows._replace(readings=readings)
+
+
 def _reversed(rows: Rows, axis: int, length: int) -> Rows:
     """The rows from last to first. Each reading then follows the step that came after it."""
-
-    def taken(tree: Any, order: np.ndarray) -> Any:
-        index = (slice(None),) * axis + (order,)
-        return jax.tree.map(lambda x: x if x.shape[axis] == 1 else x[index], tree)
-
     order = np.arange(length)[::-1]
-    (reading, direction), dt = taken((rows.control, rows.dt), np.roll(order, 1))
-    return Rows(Directed(reading, -direction), dt, taken(rows.readings, order))
+    (reading, direction), dt = _taken((rows.control, rows.dt), axis, np.roll(order, 1))
+    return Rows(Directed(reading, -direction), dt, _taken(rows.readings, axis, order))
 
 
 def _search_row(model: Filter, found: _Search, row: Rows) -> tuple[_Search, None]:
-    """A pass runs from its first reading to its last. Time outside those only blurs it."""
+    """One row of one filter. Until a pass's first reading no time passes, as it would only blur."""
     tally = found.tally
     started = sum(tally.readings.values(), jnp.int32(0)) > 0
     state, fit = model._advance(found.state, row._replace(dt=row.dt * started.astype(row.dt.dtype)))
@@ -171,29 +182,27 @@ def _discounted(belief: Belief, centre: Any, variances: Array) -> tuple[Belief, 
     return Belief(kalman.moved(belief.mean, error, "world"), factor), -nis.sum() / 2
 
 
-def _conclude(model: Filter, bank: _Search, prior: FilterState, first_row: Rows) -> tuple:
-    """The likeliest filter before the first row: its belief, world covariance, tally and memory."""
+def _conclude(bank: _Search, prior: FilterState) -> tuple:
+    """The likeliest filter's belief, world covariance, tally and memory."""
     scores = bank.tally.log_likelihood
     scores = jnp.where(jnp.isfinite(scores), scores, -jnp.inf)
     best = jax.tree.map(lambda x: x[jnp.argmax(scores)], bank)
     weights = jax.nn.softmax(scores)
     offsets = jax.vmap(lambda x: flatten(local(best.state.mean, x, "world")))(bank.state.mean)
     offsets = jnp.where(weights[:, None] > 0, offsets, 0)
-
-    back = first_row._replace(control=Directed(first_row.control, -1))
-    motion, _ = model._predict(best.state, back)
-    noise = jnp.hstack([motion.noise, ud.product(motion.transition, offsets.T)])
     variances = prior._gate.initial.at[:3].set(_WIDEST_STD**2)
+    identity = jnp.eye(len(variances), dtype=variances.dtype)
 
-    def before(weights: Array) -> Belief:
-        step = motion._replace(noise=noise, variances=jnp.concatenate([motion.variances, weights]))
-        return _discounted(kalman.predict(best.state._belief, step), prior.mean, variances)[0]
+    def widened(weights: Array) -> Belief:
+        doubt = Motion(best.state.mean, identity, offsets.T, weights)
+        return _discounted(kalman.predict(best.state._belief, doubt), prior.mean, variances)[0]
 
     # Rivals widen the covariance but leave the mean alone: between two answers lies no answer.
-    both = lax.map(before, jnp.stack([jnp.zeros_like(weights), weights]))
+    both = lax.map(widened, jnp.stack([jnp.zeros_like(weights), weights]))
     belief = Belief(jax.tree.map(lambda x: x[0], both.mean), both.factor[1])
-    covariance = ud.covariance(belief.factor, jnp.eye(len(variances), dtype=variances.dtype))
-    return belief, covariance, best.tally, prior._memory
+    covariance = ud.covariance(belief.factor, identity)
+    memory = best.state._memory._replace(age=prior._memory.age)
+    return belief, covariance, best.tally, memory
 
 
 def _warn(covariance: np.ndarray, tally: _Tally) -> None:

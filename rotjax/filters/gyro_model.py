@@ -21,7 +21,7 @@ from rotjax.filters.results import AttitudeAndBias
 from rotjax.geometry.algebra import right_jacobian
 from rotjax.geometry.quaternion import Quaternion
 
-_PLAY = 5.0  # standard deviations of a row's noise, which the noise itself all but never crosses
+_PLAY = 4.0  # standard deviations of a row's noise, which the noise itself seldom crosses
 
 
 class AttitudeAndGyro(NamedTuple):
@@ -121,10 +121,12 @@ def _correction(
     rate = ud.product(inverse, jnp.where(gap, 0, reading) - mean.bias)
 
     # The reading's noise turns no body. If it passed for a change of rate, a steady spin would
-    # teach the filter that the gyro reads too much. So the regressor follows the rate with play.
+    # teach the filter that the gyro reads too much. So the regressor follows the rate with play:
+    # the last row's, whose noise is independent of this one's, unless that lags too far.
     spread = jnp.sqrt(jnp.where(white > 0, white, 1) / jnp.where(dt > 0, dt, 1))
     play = jnp.where(white > 0, _PLAY * spread, 0)
-    followed = jnp.clip(memory.regressor, rate - play, rate + play)
+    followed = jnp.clip(memory.regressor, memory.rate - play, memory.rate + play)
+    followed = jnp.clip(followed, rate - 2 * play, rate + 2 * play)
     regressor = jnp.where(gap | (dt == 0), memory.regressor, followed)
 
     def corrected(state: Any) -> Array:

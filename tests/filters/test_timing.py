@@ -28,7 +28,8 @@ def test_epoch_seconds_survive_without_x64_or_are_refused():
 
 
 @pytest.mark.parametrize(
-    ("stamps", "message"), [([0.0, 2.0, 1.0], "backwards.*index 2"), ([0.0, np.nan], "finite")]
+    ("stamps", "message"),
+    [([0.0, 2.0, 1.0], "backwards.*index 2"), ([0.0, np.nan], "finite.*row 1")],
 )
 def test_bad_stamps_are_named(stamps, message):
     with pytest.raises(ValueError, match=message):
@@ -61,3 +62,30 @@ def test_no_reading_and_no_rotation_is_lost(gyro_times, sensor_times):
     assert rows.readings["s"][seen].tolist() == values.tolist()
     turned = rj.time_steps(gyro_times, start=0) @ rates
     np.testing.assert_allclose(rows.dt @ np.nan_to_num(rows.gyro), turned)
+
+
+def test_blocks_out_of_order_and_sent_twice_give_the_rows_of_clean_telemetry():
+    times, rng = np.arange(10.0), np.random.default_rng(0)
+    gyro, sun, reference = rng.normal(size=(3, 10, 3))
+    sun[3] = np.nan
+
+    def merged(order, **options):
+        sunlight = rj.Reading((sun[order], reference[order], order), std=times[order])
+        streams = {
+            "sun": (times[order] + 0.5, sunlight),
+            "star": (times[order], rj.exp(gyro[order])),
+        }
+        return jax.tree.leaves(rj.synchronize(times[order], gyro[order], streams, **options))
+
+    clean, shuffled, resent = np.r_[:10], np.r_[6:10, :4, 2:8], np.r_[:6, 2:10]
+    np.testing.assert_equal(merged(shuffled, sort=True, drop_repeats=True), merged(clean))
+    np.testing.assert_equal(merged(resent, drop_repeats=True), merged(clean))
+    assert (merged(shuffled, sort=True)[1] == 0).sum() == 2 * 4
+    with pytest.raises(ValueError, match="row 7 is 2 s before row 6; sort=True"):
+        merged(np.r_[:3, :3, 5, 3], drop_repeats=True)
+
+
+def test_readings_that_share_only_a_stamp_are_no_repeats():
+    streams = {"s": ([2.0, 1.0, 2.0, 2.0], [5.0, 6.0, 7.0, 5.0]), "none": ([], np.zeros((0, 3)))}
+    rows = rj.synchronize([1.0, 2.0], np.eye(3)[:2], streams, sort=True, drop_repeats=True)
+    assert rows.readings["s"].tolist() == [6, 5, 7] and rows.dt.tolist() == [1, 1, 0]
