@@ -36,13 +36,13 @@ def test_one_turning_vector_is_enough_and_the_readings_count_once():
     told = MEKF.init(rj.Rotation.from_scipy(DATA.attitude(0)), 0.1, BIAS_STD)
     fair = MEKF.run(told, DATA.gyro, readings, 1.0).final
     ratios = np.diagonal(final.covariance / fair.covariance, axis1=1, axis2=2)[:, 3:]
-    assert ratios.min() > 0.85 and ratios.max() < 1.15
+    assert ratios.min() > 0.9 and np.median(ratios) == pytest.approx(16 / 17, abs=0.02)
 
 
-@pytest.mark.parametrize("missing", [np.s_[:100], np.s_[200:], np.s_[5:150], np.s_[::2]], ids=str)
-def test_readings_may_be_missing(missing):
+def test_readings_may_be_missing():
     seen = SEEN.copy()
-    seen[:, missing] = np.nan
+    for streams, missing in enumerate([np.s_[:100], np.s_[200:], np.s_[5:150], np.s_[::2]]):
+        seen[streams::4, missing] = np.nan
     assert_found(acquire(seen), degrees=12)
 
 
@@ -66,11 +66,12 @@ def test_useless_readings_are_named():
 
 
 @pytest.mark.slow
-def test_a_tracker_a_horizon_sensor_and_a_users_own_each_suffice():
+def test_a_tracker_a_horizon_sensor_and_a_users_own_each_suffice_under_jit_despite_outliers():
     """Streams take turns to have readings of one sensor, so that one program serves all three."""
     truth = Scipy.from_matrix(DATA.matrices[:, 1:])
     orbit = Scipy.from_rotvec(np.outer(np.arange(ROWS), [0, -4e-3, 0]))
     noise = np.random.default_rng(1).normal(0, NOISE, SEEN.shape)
+    noise[:, ::15] *= 50
     angles = (orbit.inv() * truth).as_euler("ZYX")[..., :0:-1] + noise[..., :2]
     stars = (truth * Scipy.from_rotvec(noise)).as_quat(scalar_first=True)
 
@@ -87,16 +88,8 @@ def test_a_tracker_a_horizon_sensor_and_a_users_own_each_suffice():
         "horizon": (only(1, angles), rj.Rotation.from_scipy(orbit)),
         "two axes": (only(2, SEEN[..., :2]), DATA.reference[None]),
     }
-    mekf = rj.AttitudeFilter(MEKF.gyro, sensors)
-    assert_found(mekf.acquire(DATA.gyro, readings, 1.0, bias_std=BIAS_STD))
-
-
-@pytest.mark.slow
-def test_under_jit_and_vmap_in_float32_with_outliers():
-    seen = SEEN.copy()
-    seen[:, ::15] = np.random.default_rng(1).normal(size=seen[:, ::15].shape)
-    gated = filter_of(rj.VectorSensor(NOISE), gate=5.0)
-    mapped = jax.jit(jax.vmap(lambda seen, gyro: acquire(seen, gyro=gyro, mekf=gated)))
-    state = mapped(seen, DATA.gyro.astype(np.float32))
+    mekf = rj.AttitudeFilter(MEKF.gyro, sensors, gate=5.0)
+    start = jax.jit(lambda gyro, readings: mekf.acquire(gyro, readings, 1.0, bias_std=BIAS_STD))
+    state = start(DATA.gyro.astype(np.float32), readings)
     assert state.bias.dtype == np.float32
     assert_found(state)

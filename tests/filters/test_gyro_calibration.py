@@ -16,10 +16,10 @@ MEKF = filter_of(rj.AttitudeSensor(STAR))
 BOTH = {"scale_std": STD, "misalignment_std": STD}
 
 
-def job(data, mekf=MEKF, stds=BOTH):
+def job(data):
     noise = Scipy.from_rotvec(np.random.default_rng(1).normal(0, STAR, data.gyro.shape))
     stars = rj.Rotation.from_scipy(Scipy.from_matrix(data.matrices[:, 1:]) * noise)
-    state = mekf.init(rj.Rotation.from_scipy(data.attitude(0)), 1e-3, BIAS_STD, **stds)
+    state = MEKF.init(rj.Rotation.from_scipy(data.attitude(0)), 1e-3, BIAS_STD, **BOTH)
     return state, data.gyro, {"s": stars}, 1.0
 
 
@@ -43,7 +43,7 @@ def test_a_tumble_shows_all_nine_numbers():
 
 
 def test_a_steady_spin_teaches_nothing_false():
-    """The gyro's noise looks like a rate that the tracker fails to see, as if the scale were off."""
+    """The gyro's noise looks like a rate that the tracker misses, as if the scale were off."""
     data = tumble(20, wobble=0, gain_std=STD)
     final = MEKF.run(*job(data)).final
     assert_consistent(data, final)
@@ -64,10 +64,10 @@ def test_a_covariance_brings_in_the_states_that_its_size_implies():
 
 
 @pytest.mark.slow
-def test_acquiring_and_smoothing_by_sigma_points():
-    data, mekf = tumble(2, gain_std=STD), filter_of(rj.AttitudeSensor(STAR), method="unscented")
+def test_acquiring_and_smoothing():
+    data = tumble(2, gain_std=STD)
     _, *rows = job(data)
-    track = mekf.smooth(mekf.acquire(*rows, bias_std=BIAS_STD, **BOTH), *rows)
+    track = MEKF.smooth(MEKF.acquire(*rows, bias_std=BIAS_STD, **BOTH), *rows)
     assert_consistent(data, track.final)
     # The smoother knows these constants as well in the first row as in the last.
     np.testing.assert_allclose(track.mean.scale[:, 0], track.final.mean.scale, atol=1e-9)

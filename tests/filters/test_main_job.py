@@ -1,5 +1,6 @@
 """The figures that the examples print."""
 
+import re
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -40,3 +41,24 @@ def test_sigma_points_stay_consistent_where_jacobians_do_not():
     extended, unscented = (beacons.score(x, *beacons.simulate()) for x in ("extended", "unscented"))
     assert unscented[0] < extended[0] / 10
     assert 5 < unscented[1] < 7 < extended[1]
+
+
+def test_the_star_tracker_example_simulates_what_it_lacks(monkeypatch, capsys, tmp_path):
+    monkeypatch.setenv("ROTJAX_DATA", str(tmp_path))
+    example("star_tracker").main()
+    printed = capsys.readouterr().out
+    assert "simulated" in printed
+    one, both = map(float, re.findall(r"(\S+)″ RMS", printed))
+    assert both < one < 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recorded", [True, False])
+def test_a_cubesats_withheld_photodiodes_agree(recorded, request, monkeypatch, capsys, tmp_path):
+    folder = request.getfixturevalue("data_dir") if recorded else tmp_path
+    monkeypatch.setenv("ROTJAX_DATA", str(folder))
+    example("cubesat").main(plot=tmp_path / "plot.png")
+    printed = capsys.readouterr().out
+    assert ("simulated" in printed) != recorded
+    correlations = re.findall(r"correlates (\S+)", printed)
+    assert len(correlations) == 3 and min(map(float, correlations)) >= 0.92
