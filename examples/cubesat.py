@@ -48,7 +48,7 @@ def estimate(table, tle):
     # The magnetometer's offset drifts as the satellite warms and cools. A first estimate shows
     # that drift, as the slow part of what it leaves unexplained.
     calibration, track = smooth(raw)
-    expected = track.attitude.inv().apply(field) @ np.linalg.inv(calibration.matrix)
+    expected = np.asarray(track.attitude.inv().apply(field)) @ np.linalg.inv(calibration.matrix)
     unexplained = pd.DataFrame(raw - expected - np.asarray(calibration.offset), times)
     calibration, track = smooth(raw - unexplained.rolling("300s", center=True).median().to_numpy())
     if not calibration.observable:

@@ -208,7 +208,7 @@ def _conclude(bank: _Search, prior: FilterState) -> tuple:
 def _warn(covariance: np.ndarray, tally: _Tally) -> None:
     """Say what is wrong with a result. The covariance (..., n, n) is in the world frame."""
 
-    def say(flags: np.ndarray, message: str) -> None:
+    def say(flags: Any, message: str) -> None:
         if flags.any():
             streams = (
                 f" ({flags.sum()} of {flags.size} streams, first {np.argwhere(flags)[0].tolist()})"

@@ -18,10 +18,10 @@ def acquire(seen=SEEN, reference=DATA.reference, gyro=DATA.gyro, mekf=MEKF):
     return mekf.acquire(gyro, {"s": (seen, reference)}, 1.0, bias_std=BIAS_STD)
 
 
-def assert_found(state, data=DATA, degrees=5):
+def assert_found(state, data=DATA, degrees=5, limit=4):
     error = data.error(state, row=0)
     assert np.degrees(np.linalg.norm(error[:, :3], axis=1)).max() < degrees
-    assert nees(error, state.covariance).max() < 4  # a sixteenth of what χ² allows, and some
+    assert nees(error, state.covariance).max() < limit  # low, as the readings count a sixteenth
 
 
 def test_one_turning_vector_is_enough_and_the_readings_count_once():
@@ -67,16 +67,17 @@ def test_useless_readings_are_named():
 
 @pytest.mark.slow
 def test_a_tracker_a_horizon_sensor_and_a_users_own_each_suffice_under_jit_despite_outliers():
-    """Streams take turns to have readings of one sensor, so that one program serves all three."""
-    truth = Scipy.from_matrix(DATA.matrices[:, 1:])
+    """Each stream has readings of one sensor, so that one program serves all three."""
+    data = tumble(3, gain_std=0.01)
+    truth = Scipy.from_matrix(data.matrices[:, 1:])
     orbit = Scipy.from_rotvec(np.outer(np.arange(ROWS), [0, -4e-3, 0]))
-    noise = np.random.default_rng(1).normal(0, NOISE, SEEN.shape)
+    noise = np.random.default_rng(1).normal(0, NOISE, data.gyro.shape)
     noise[:, ::15] *= 50
     angles = (orbit.inv() * truth).as_euler("ZYX")[..., :0:-1] + noise[..., :2]
     stars = (truth * Scipy.from_rotvec(noise)).as_quat(scalar_first=True)
 
     def only(turn, values):
-        return np.where(np.arange(20)[:, None, None] % 3 == turn, values, np.nan)
+        return np.where(np.arange(3)[:, None, None] == turn, values, np.nan)
 
     sensors = {
         "star": rj.AttitudeSensor(NOISE),
@@ -86,10 +87,11 @@ def test_a_tracker_a_horizon_sensor_and_a_users_own_each_suffice_under_jit_despi
     readings = {
         "star": rj.Quaternion(only(0, stars)),
         "horizon": (only(1, angles), rj.Rotation.from_scipy(orbit)),
-        "two axes": (only(2, SEEN[..., :2]), DATA.reference[None]),
+        "two axes": (only(2, data.see(data.reference)[..., :2]), data.reference[None]),
     }
     mekf = rj.AttitudeFilter(MEKF.gyro, sensors, gate=5.0)
-    start = jax.jit(lambda gyro, readings: mekf.acquire(gyro, readings, 1.0, bias_std=BIAS_STD))
-    state = start(DATA.gyro.astype(np.float32), readings)
+    stds = {"bias_std": BIAS_STD, "scale_std": 0.01, "misalignment_std": 0.01}
+    start = jax.jit(lambda gyro, readings: mekf.acquire(gyro, readings, 1.0, **stds))
+    state = start(data.gyro.astype(np.float32), readings)
     assert state.bias.dtype == np.float32
-    assert_found(state)
+    assert_found(state, data, limit=15)

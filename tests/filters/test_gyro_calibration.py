@@ -64,10 +64,9 @@ def test_a_covariance_brings_in_the_states_that_its_size_implies():
 
 
 @pytest.mark.slow
-def test_acquiring_and_smoothing():
+def test_smoothing_carries_the_calibration_back():
     data = tumble(2, gain_std=STD)
-    _, *rows = job(data)
-    track = MEKF.smooth(MEKF.acquire(*rows, bias_std=BIAS_STD, **BOTH), *rows)
+    track = MEKF.smooth(*job(data))
     assert_consistent(data, track.final)
     # The smoother knows these constants as well in the first row as in the last.
     np.testing.assert_allclose(track.mean.scale[:, 0], track.final.mean.scale, atol=1e-9)
