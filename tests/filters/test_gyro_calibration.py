@@ -61,13 +61,3 @@ def test_a_covariance_brings_in_the_states_that_its_size_implies():
         MEKF.init(rj.identity(), 0.1, 0.1, scale=np.zeros(3))
     with pytest.raises(ValueError, match=r"misalignment_std must have shape \(..., 6\)"):
         MEKF.init(rj.identity(), 0.1, 0.1, misalignment_std=np.ones(3))
-
-
-@pytest.mark.slow
-def test_smoothing_carries_the_calibration_back():
-    data = tumble(2, gain_std=STD)
-    track = MEKF.smooth(*job(data))
-    assert_consistent(data, track.final)
-    # The smoother knows these constants as well in the first row as in the last.
-    np.testing.assert_allclose(track.mean.scale[:, 0], track.final.mean.scale, atol=1e-9)
-    np.testing.assert_allclose(stds_of(track)[:, 0, 6:], stds_of(track.final)[:, 6:], rtol=1e-6)

@@ -53,12 +53,19 @@ def test_the_star_tracker_example_simulates_what_it_lacks(monkeypatch, capsys, t
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recorded", [True, False])
-def test_a_cubesats_withheld_photodiodes_agree(recorded, request, monkeypatch, capsys, tmp_path):
-    folder = request.getfixturevalue("data_dir") if recorded else tmp_path
-    monkeypatch.setenv("ROTJAX_DATA", str(folder))
-    example("cubesat").main(plot=tmp_path / "plot.png")
-    printed = capsys.readouterr().out
-    assert ("simulated" in printed) != recorded
-    correlations = re.findall(r"correlates (\S+)", printed)
+def test_a_cubesats_withheld_photodiodes_agree(data_dir, capsys, tmp_path):
+    files = (data_dir / "cubesat" / f"suchai3.{kind}" for kind in ("xlsx", "tle"))
+    example("cubesat").main(*files, tmp_path / "plot.png")
+    correlations = re.findall(r"correlates (\S+)", capsys.readouterr().out)
     assert len(correlations) == 3 and min(map(float, correlations)) >= 0.92
+
+
+@pytest.mark.slow
+def test_the_cubesat_example_simulates_what_it_lacks(monkeypatch, capsys, tmp_path):
+    monkeypatch.setenv("ROTJAX_DATA", str(tmp_path))
+    cubesat, estimate = example("cubesat"), mock.MagicMock()
+    with mock.patch.dict(cubesat.main.__globals__, estimate=estimate, report=mock.Mock()):
+        cubesat.main()
+    assert "simulated" in capsys.readouterr().out
+    table, _ = estimate.call_args.args
+    assert list(table) == ["timestamp", *cubesat.GYRO, *cubesat.MAG, *cubesat.PHOTODIODES]
