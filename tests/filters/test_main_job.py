@@ -1,5 +1,6 @@
 """The figures that the examples print."""
 
+import re
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -40,3 +41,31 @@ def test_sigma_points_stay_consistent_where_jacobians_do_not():
     extended, unscented = (beacons.score(x, *beacons.simulate()) for x in ("extended", "unscented"))
     assert unscented[0] < extended[0] / 10
     assert 5 < unscented[1] < 7 < extended[1]
+
+
+def test_the_star_tracker_example_simulates_what_it_lacks(monkeypatch, capsys, tmp_path):
+    monkeypatch.setenv("ROTJAX_DATA", str(tmp_path))
+    example("star_tracker").main()
+    printed = capsys.readouterr().out
+    assert "simulated" in printed
+    one, both = map(float, re.findall(r"(\S+)″ RMS", printed))
+    assert both < one < 3
+
+
+@pytest.mark.slow
+def test_a_cubesats_withheld_photodiodes_agree(data_dir, capsys, tmp_path):
+    files = (data_dir / "cubesat" / f"suchai3.{kind}" for kind in ("xlsx", "tle"))
+    example("cubesat").main(*files, tmp_path / "plot.png")
+    correlations = re.findall(r"correlates (\S+)", capsys.readouterr().out)
+    assert len(correlations) == 3 and min(map(float, correlations)) >= 0.92
+
+
+@pytest.mark.slow
+def test_the_cubesat_example_simulates_what_it_lacks(monkeypatch, capsys, tmp_path):
+    monkeypatch.setenv("ROTJAX_DATA", str(tmp_path))
+    cubesat, estimate = example("cubesat"), mock.MagicMock()
+    with mock.patch.dict(cubesat.main.__globals__, estimate=estimate, report=mock.Mock()):
+        cubesat.main()
+    assert "simulated" in capsys.readouterr().out
+    table, _ = estimate.call_args.args
+    assert list(table) == ["timestamp", *cubesat.GYRO, *cubesat.MAG, *cubesat.PHOTODIODES]
