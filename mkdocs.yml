@@ -32,6 +32,7 @@ nav:
   - Filters:
       - The attitude filter: filters.md
       - Your own models: models.md
+      - A satellite from telemetry: satellite.md
       - Attitude from an IMU: imu.md
       - Logs and the command: logs.md
   - Speed:

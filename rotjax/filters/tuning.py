@@ -163,7 +163,7 @@ def _reporter(progress: bool) -> Iterator[Callable[[_Search], None]]:
     try:
         from tqdm.auto import tqdm
     except ImportError:
-        raise ImportError("progress=True needs tqdm: pip install 'rotjax[cli]'") from None
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from None
 
     def report(search: _Search) -> None:
         bar.set_postfix(log_likelihood=f"{-float(search.cost):.2f}", refresh=False)

@@ -55,14 +55,21 @@ def per_axis(value: Any) -> tuple[Any, tuple[int]]:
     return [value] * 3 if is_number else value, (3,)
 
 
-def not_negative(name: str, value: Array, allow_zero: bool = True) -> Array:
+def not_negative(name: str, value: Array) -> Array:
     """`value`, refused where negative; under a trace it is NaN there."""
-    value, bad = _mark_negative(value, allow_zero)
-    raise_if(bad, f"{name} must be {'zero or ' if allow_zero else ''}positive")
+    value, bad = _mark_negative(value, allow_zero=True)
+    raise_if(bad, f"{name} must be zero or positive")
     return value
 
 
-@jax.jit(static_argnums=1)
+def positive_steps(dt: Array) -> Array:
+    """`dt` (..., T), refused where it is not positive; under a trace it is NaN there."""
+    dt, bad = _mark_negative(dt, allow_zero=False)
+    raise_if(bad, "dt must be positive", time_axis=bad.ndim - 1)
+    return dt
+
+
+@jax.jit(static_argnames="allow_zero")
 def _mark_negative(value: Array, allow_zero: bool) -> tuple[Array, Array]:
     bad = value < 0 if allow_zero else value <= 0
     return nan_where(bad, value), bad

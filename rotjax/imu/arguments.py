@@ -131,7 +131,9 @@ def _refuse_wrong_values(memory: Memory, rows: Row) -> Array | None:
     unknown = []
     for axes, faults in enumerate([by_stream, by_row, by_entry]):
         for message, found in faults.items():
-            raise_if(found, message)
+            raise_if(
+                found, message, time_axis=found.ndim - axes if 0 < axes <= found.ndim else None
+            )
             if not host.is_local(found):
                 unknown.append(found.any(tuple(range(max(found.ndim - axes, 0), found.ndim))))
     return functools.reduce(jnp.logical_or, jnp.broadcast_arrays(*unknown)) if unknown else None

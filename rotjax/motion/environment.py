@@ -63,7 +63,7 @@ def orbit_environment(tle: str | Sequence[str], times: ArrayLike) -> OrbitEnviro
     if missing := [name for name in ("sgp4", "erfa", "ppigrf") if find_spec(name) is None]:
         raise ImportError(
             f"orbit_environment needs the space extra (no {', '.join(missing)}): "
-            "pip install 'rotjax[space]'"
+            "in rotjax's checkout, run pip install '.[space]'"
         )
     import erfa
 

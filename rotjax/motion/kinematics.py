@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from rotjax._numerics import small, stamps
 from rotjax._numerics.checks import Values, check_frame, check_type, float_dtype
-from rotjax.geometry.arguments import broadcast, not_negative
+from rotjax.geometry.arguments import broadcast, positive_steps
 from rotjax.geometry.group import Group
 from rotjax.geometry.pose import Pose
 from rotjax.geometry.rotation import Rotation
@@ -75,7 +75,7 @@ def mean_rates(track: Group, dt: Values, frame: str = "body") -> Float[Array, ".
     turns, step = broadcast(
         intervals=(_turns(track, frame), (-1,)), dt=(stamps.as_duration(dt), ())
     )
-    return turns / not_negative("dt", step, allow_zero=False)[..., None]
+    return turns / positive_steps(step)[..., None]
 
 
 @jax.jit(static_argnums=1)

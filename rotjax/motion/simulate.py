@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from rotjax._numerics import conversions, stamps
 from rotjax._numerics.checks import Values, check_option, raise_if
-from rotjax.geometry.arguments import broadcast, not_negative, per_axis
+from rotjax.geometry.arguments import broadcast, not_negative, per_axis, positive_steps
 from rotjax.geometry.quaternion import Quaternion
 from rotjax.geometry.rotation import Rotation
 from rotjax.motion.orbit import horizon_angles
@@ -54,7 +54,7 @@ def simulate_gyro(
         bias_walk=per_axis(bias_walk),
         bias=per_axis(bias),
     )
-    step = not_negative("dt", step, allow_zero=False)
+    step = positive_steps(step)
     white, walk = not_negative("noise_density", white), not_negative("bias_walk", walk)
     return _gyro(key, rates, step, white, walk, start)
 

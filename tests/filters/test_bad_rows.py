@@ -1,5 +1,6 @@
 """An error about a step or a reading names its first row."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -49,6 +50,9 @@ def test_elsewhere():
     for call in (
         lambda: rj.integrate_gyro(rj.identity(), GOOD[1], spoilt(-1)[1]),
         lambda: rj.calibrate_magnetometer(spoilt(np.inf, 3)[1]),
+        lambda: rj.estimate_attitude(GOOD[1], 9 * GOOD[1], dt=spoilt(-1)[1]),
+        lambda: rj.estimate_attitude(spoilt(np.inf, 3)[1], 9 * GOOD[1], dt=0.01),
+        lambda: rj.simulate_gyro(jax.random.key(0), GOOD[1], spoilt(0)[1], 1e-3),
         lambda: rj.calibrate_magnetometer(GOOD[1], spoilt(0)[1]),
     ):
         with pytest.raises(ValueError, match=r"\(first in row 5\)"):
