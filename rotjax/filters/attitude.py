@@ -123,13 +123,20 @@ class AttitudeFilter(Filter):
         return passes.process(self, "run", state, gyro, readings, dt)
 
     def smooth(
-        self, state: AttitudeState, gyro: Values, readings: Mapping[str, Any], dt: Values
+        self,
+        state: AttitudeState,
+        gyro: Values,
+        readings: Mapping[str, Any],
+        dt: Values,
+        parallel: bool = False,
     ) -> AttitudeTrack:
         """As `run`, but each row's estimate uses all the rows (Rauch-Tung-Striebel).
 
-        `nis`, `rejected`, `log_likelihood` and `final` are those of the forward pass.
+        `nis`, `rejected`, `log_likelihood` and `final` are those of the forward pass. With
+        `parallel`, associative scans replace the loops over rows, which suits one long recording
+        on an accelerator. That smoother iterates, so read the track's `converged`.
         """
-        return passes.process(self, "smooth", state, gyro, readings, dt)
+        return passes.process(self, "parallel" if parallel else "smooth", state, gyro, readings, dt)
 
     def _control(self, state: Any, control: Any, timed: bool) -> tuple[Any, int]:
         check_type("state", state, AttitudeState)
