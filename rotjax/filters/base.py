@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -118,15 +119,15 @@ class Filter(Record, abc.ABC):
         motion, memory = self._motion(state, row.control, dt)
         return (motion if self.gate is None else state._gate.widen(motion)), memory
 
+    def _innovations(self, row: Rows, belief: Belief) -> dict[str, kalman.Innovation]:
+        return {
+            name: self._sensors[name]._innovation(self._about(belief), reading)
+            for name, reading in row.readings.items()
+        }
+
     def _advance(self, state: FilterState, row: Rows) -> tuple[FilterState, RowFit]:
         """One row of one stream."""
-
-        def innovations(belief: Belief) -> dict[str, kalman.Innovation]:
-            return {
-                name: self._sensors[name]._innovation(self._about(belief), reading)
-                for name, reading in row.readings.items()
-            }
-
+        innovations = functools.partial(self._innovations, row)
         motion, memory = self._predict(state, row)
         gate, sigmas = state._gate, None if self.gate is None else jnp.asarray(self.gate)
         limits = None if sigmas is None else gate.limits(sigmas, self.patience)

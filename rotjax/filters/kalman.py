@@ -54,6 +54,14 @@ class Innovation(NamedTuple):
     variance: Array
     present: Array
 
+    def filled(self) -> "Innovation":
+        """With an exact reading of nothing in place of each missing one."""
+        return self._replace(
+            residual=jnp.where(self.present, self.residual, 0),
+            jacobian=jnp.where(self.present[:, None], self.jacobian, 0),
+            variance=jnp.where(self.present, self.variance, 1),
+        )
+
 
 class Fit(NamedTuple):
     """How well one sensor's readings fitted. Both numbers are 0 without a reading."""
@@ -84,6 +92,14 @@ def transformed(factor: Array, matrix: Array) -> Array:
     return ud.propagate(factor, matrix, matrix[:, :0], matrix[0, :0])
 
 
+def recentred(old: Any, new: Any, frame: str) -> tuple[Array, Array]:
+    """T and d, with which an error e about the `old` mean is T·e − d about the `new` one."""
+    old, new = with_stand_ins((old, new))
+    offset = flatten(local(old, new, frame))
+    transport = jax.jacfwd(lambda e: flatten(local(new, moved(old, e, frame), frame)))
+    return transport(offset), offset
+
+
 def correct(
     belief: Belief,
     innovations: Callable[[Belief], Mapping[str, Innovation]],
@@ -100,7 +116,7 @@ def correct(
     def update(about: Belief, factor: Array, error: Array) -> tuple[Belief, dict[str, Fit]]:
         fits = {}
         for name, innovation in innovations(about).items():
-            new_factor, new_error, fit = _absorb(factor, error, innovation)
+            new_factor, new_error, fit = absorb(factor, error, innovation)
             if limits is not None:
                 excess = jnp.maximum(fit.nis - limits[name], 0)
                 new_factor = jnp.where(excess > 0, factor, new_factor)
@@ -112,10 +128,8 @@ def correct(
         return Belief(moved(about.mean, error, frame), factor), fits
 
     def relinearize(latest: tuple[Belief, dict[str, Fit]]) -> tuple[Belief, dict[str, Fit]]:
-        prior, mean = with_stand_ins((belief.mean, latest[0].mean))
-        offset = flatten(local(prior, mean, frame))
-        transport = jax.jacfwd(lambda e: flatten(local(mean, moved(prior, e, frame), frame)))
-        return update(latest[0], transformed(belief.factor, transport(offset)), -offset)
+        transport, offset = recentred(belief.mean, latest[0].mean, frame)
+        return update(latest[0], transformed(belief.factor, transport), -offset)
 
     def once() -> tuple[Belief, dict[str, Fit]]:
         return update(belief, belief.factor, flatten(zero_tangent(belief.mean)))
@@ -128,12 +142,9 @@ def correct(
     return unroll.repeat(iterations, relinearize, (belief, no_fits))
 
 
-def _absorb(factor: Array, error: Array, innovation: Innovation) -> tuple[Array, Array, Fit]:
-    """Take readings one at a time. A missing one becomes an exact reading of nothing."""
-    present = innovation.present
-    residuals = jnp.where(present, innovation.residual, 0)
-    rows = jnp.where(present[:, None], innovation.jacobian, 0)
-    variances = jnp.where(present, innovation.variance, 1)
+def absorb(factor: Array, error: Array, innovation: Innovation) -> tuple[Array, Array, Fit]:
+    """The factor and the error's mean after readings, which are taken one at a time."""
+    residuals, rows, variances, present = innovation.filled()
     nis, scales = jnp.zeros((), error.dtype), []
     for i in range(len(rows)):
         surprise = residuals[i] - ud.product(rows[i], error)
@@ -148,9 +159,16 @@ def _absorb(factor: Array, error: Array, innovation: Innovation) -> tuple[Array,
 
 def smooth(filtered: Belief, motion: Motion, later: Belief, frame: str) -> Belief:
     """Rauch-Tung-Striebel: a filtered belief, given the step from it and the smoothed one after."""
+    return smooth_with_gain(filtered, motion, later, frame)[0]
+
+
+def smooth_with_gain(
+    filtered: Belief, motion: Motion, later: Belief, frame: str
+) -> tuple[Belief, Array]:
+    """`smooth`, and the matrix by which its mean follows the later one."""
     factor, gain = ud.smooth(filtered.factor, *motion[1:], later.factor)
     surprise = flatten(local(motion.mean, later.mean, frame))
-    return Belief(moved(filtered.mean, ud.product(gain, surprise), frame), factor)
+    return Belief(moved(filtered.mean, ud.product(gain, surprise), frame), factor), gain
 
 
 def to_body(mean: Any, frame: str) -> Array:
