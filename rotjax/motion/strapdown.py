@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from rotjax._compiler import chunks, host
-from rotjax._compiler.batching import pad_leading
+from rotjax._compiler import chunks, host, prefix
+from rotjax._compiler.batching import over_batch, pad_leading, row_count
 from rotjax._numerics import quaternion, small
 from rotjax._numerics.checks import (
     Values,
@@ -30,6 +30,9 @@ class _Row(NamedTuple):
     dt: Any
 
 
+_State = tuple[Array, _Row | None]  # the quaternion, and for coning the row before
+
+
 def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False) -> R:
     """The attitudes (..., T) after each row of body `rates` (..., T, 3), from `attitude` (...).
 
@@ -38,7 +41,8 @@ def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False)
     leaves every later attitude NaN.
 
     By default the axis is fixed within a row, as in the filters and `mean_rates`. `coning=True`
-    adds the turn that a moving axis makes, estimated from the row before.
+    adds the turn that a moving axis makes, estimated from the row before. On an accelerator
+    the rows' turns are multiplied in parallel, as a prefix product.
     """
     check_type("attitude", attitude, Rotation)
     dt = as_duration(dt)
@@ -61,16 +65,40 @@ def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False)
     state = pad_leading(start, start.ndim - 1, len(batch)), before if coning else None
     # The step learns the result's type from a rotation of that type.
     like = jax.tree.map(lambda _: np.zeros(attitude._param_shape, dtype), attitude)
-    return host.deliver(chunks.sweep(Partial(_turn, like), state, rows, batch)[1])
+    return host.deliver(prefix.unless_on_cpu(_as_product, _row_by_row, batch, like, state, rows))
 
 
-def _turn(like: R, state: tuple[Array, _Row | None], row: _Row) -> tuple[tuple, R]:
+def _row_by_row(batch: tuple[int, ...], like: R, state: _State, rows: _Row) -> R:
+    return chunks.sweep(Partial(_advance, like), state, rows, batch)[1]
+
+
+def _advance(like: R, state: _State, row: _Row) -> tuple[_State, R]:
     q, before = state
+    q = quaternion.retract(q, _turn(before, row))
+    return (q, None if before is None else row), like._like(q)
+
+
+def _as_product(batch: tuple[int, ...], like: R, state: _State, rows: _Row) -> R:
+    def compose(p: Array, q: Array) -> Array:
+        return quaternion.renormalize(quaternion.multiply(p, q))
+
+    def stream(state: _State, rows: _Row) -> R:
+        (start, before), length = state, row_count(rows, 0)
+        rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *x.shape[1:])), rows)
+        if before is not None:
+            before = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y])[:-1], before, rows)
+        turns = quaternion.exp(jax.vmap(_turn)(before, rows))
+        return like._like(compose(start, prefix.scan(compose, turns)))
+
+    return over_batch(stream, batch, state, rows)
+
+
+def _turn(before: _Row | None, row: _Row) -> Array:
+    """A row's rotation vector, with the coning term if the row before is given."""
     dt = nan_where(row.dt < 0, row.dt)
     turn = row.rate * dt
     if before is not None:
         # dt³/12 · ω × ω̇, with ω̇ from the means of two rows, whose middles are span/2 apart.
         span = before.dt + dt
         turn += dt**3 / (6 * jnp.where(span == 0, 1, span)) * small.cross(before.rate, row.rate)
-    q = quaternion.retract(q, turn)
-    return (q, None if before is None else row), like._like(q)
+    return turn

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation as Scipy
-from support import assert_close, sample
+from support import assert_close, sample, sweep
 
 import rotjax as rj
+from rotjax._compiler import prefix
 
 CONE, SPIN = 0.3, 2 * np.pi  # half angle, and one sweep a second
 
@@ -95,7 +96,52 @@ def test_integrate_gyro_undoes_mean_rates():
     assert_close(again, reference.as_matrix()[:, 1:])
 
 
-def test_a_million_float32_steps_stay_on_the_group():
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    def parallel(function, _, batch, *args):
+        return jax.jit(function, static_argnums=0)(batch, *args)
+
+    monkeypatch.setattr(prefix, "unless_on_cpu", parallel)
+
+
+@pytest.mark.parametrize("rows", [0, 1, 37])
+def test_the_prefix_product_agrees_with_scipy(rows, as_on_an_accelerator):
+    (start, expected), rng = sample(0, (2,), kind="MRP"), np.random.default_rng(0)
+    rates, dt = rng.normal(0, 3, (rows, 3)), rng.uniform(0, 1, rows)
+    rates[30:31] = np.nan
+    track = rj.integrate_gyro(start, rates, dt)
+    assert type(track) is rj.MRP and track.shape == (2, rows)
+    params = np.array(track.params)
+    for k in range(min(rows, 30)):
+        expected = expected * Scipy.from_rotvec(rates[k] * dt[k])
+        assert_close(params[:, k], expected.as_mrp())
+    assert np.isnan(params[:, 30:]).all()
+
+
+@pytest.mark.slow
+def test_the_prefix_product_has_the_gradient_of_the_loop(request):
+    def gradient():
+        def total(rates):
+            return rj.integrate_gyro(START, rates, 0.3, coning=True).params.sum()
+
+        return jax.jit(jax.grad(total))(np.random.default_rng(0).normal(size=(11, 3)))
+
+    expected = gradient()
+    request.getfixturevalue("as_on_an_accelerator")
+    assert_close(gradient(), expected)
+
+
+@pytest.mark.parametrize(("platform", "has_scan"), [("cpu", False), ("cuda", True)])
+def test_the_target_chooses_between_loop_and_product(platform, has_scan):
+    integrate = jax.jit(lambda rates: rj.integrate_gyro(START, rates, 0.1))
+    lowered = integrate.trace(np.zeros((100, 3))).lower(lowering_platforms=[platform])
+    assert ("scatter" in lowered.as_text()) == has_scan
+
+
+@sweep("form", ["loop", "product"], quick=["loop"])
+def test_a_million_float32_steps_stay_on_the_group(form, request):
+    if form == "product":
+        request.getfixturevalue("as_on_an_accelerator")
     t = np.arange(1_000_001) / (64 * np.pi)  # out of step with the cone, or rounding would cycle
     track = rj.integrate_gyro(START.astype(np.float32), np.float32(coning_increments(t)), 1, True)
     assert track.dtype == np.float32
