@@ -18,18 +18,20 @@ from rotjax._numerics import ud
 class Segment(NamedTuple):
     """Given e and the rows' readings, the last error is response·[e, 1] + N(0, factor).
 
-    The readings say of e that evidence·[e, 1] ~ N(0, 1). Both matrices are (n, n + 1).
+    The readings say of e that evidence·[e, 1] ~ N(0, 1). Both matrices are (n, n + 1). Rows
+    that can have no readings have None for evidence.
     """
 
     response: Array
     factor: Array
-    evidence: Array
+    evidence: Any
 
 
-def empty(size: int, dtype: DTypeLike) -> Segment:
+def empty(size: int, dtype: DTypeLike, readings: bool) -> Segment:
     """The segment of no rows."""
     response = jnp.eye(size, size + 1, dtype=dtype)
-    return Segment(response, jnp.zeros((size, size), dtype), jnp.zeros_like(response))
+    evidence = jnp.zeros_like(response) if readings else None
+    return Segment(response, jnp.zeros((size, size), dtype), evidence)
 
 
 def shifted(segment: Segment, offset: Array) -> Segment:
@@ -69,8 +71,9 @@ def join(earlier: Segment, later: Segment, gap: Array) -> tuple[Segment, Array]:
     size = len(gap)
     both = shifted(earlier, gap)
     both = both._replace(response=jnp.hstack([both.response, gap[:, None]]))
-    rows, constants = later.evidence[:, :size], later.evidence[:, size]
-    both = observe(both, -constants, jnp.triu(rows), jnp.ones_like(gap))
+    if later.evidence is not None:
+        rows, constants = later.evidence[:, :size], later.evidence[:, size]
+        both = observe(both, -constants, jnp.triu(rows), jnp.ones_like(gap))
     upper, _, variances = ud.axes(later.factor)
     both = predict(both, later.response[:, :size], upper, variances)
     response, of_gap = both.response[:, :-1], both.response[:, -1]

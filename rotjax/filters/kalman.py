@@ -33,6 +33,14 @@ class Belief(NamedTuple):
     mean: Any
     factor: Array
 
+    def packed(self) -> "Belief":
+        """With the factor as a vector, for storage."""
+        return self._replace(factor=ud.pack(self.factor))
+
+    def unpacked(self) -> "Belief":
+        """The inverse of `packed`."""
+        return self._replace(factor=ud.unpack(self.factor))
+
 
 class Motion(NamedTuple):
     """A linearised step to `mean`: error ← transition·error + noise·w, w ~ N(0, variances).

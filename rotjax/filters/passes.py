@@ -9,11 +9,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from rotjax._compiler import chunks, host
+from rotjax._compiler.batching import row_count
 from rotjax._compiler.settings import warn_if_loops_are_slow
 from rotjax._compiler.user_code import traced_step
 from rotjax._numerics import ud
 from rotjax._numerics.checks import Values
-from rotjax.filters import kalman
+from rotjax.filters import kalman, parallel
 from rotjax.filters.arguments import Job, prepare, with_time_axis
 from rotjax.filters.base import Filter, RowFit, Rows
 from rotjax.filters.kalman import Belief
@@ -21,10 +22,16 @@ from rotjax.filters.results import FilterState
 
 
 def process(model: Filter, mode: str, state: Any, control: Any, readings: Any, dt: Values) -> Any:
-    """The result of the `mode` "step", "run" or "smooth"."""
+    """The result of the `mode` "step", "run", "smooth" or "parallel"."""
     job = prepare(model, state, control, readings, dt, timed=mode != "step")
     if mode == "step":
         return _sweep(job, _step_row, job.state, job.rows, chunk=1)[0]
+    if mode == "parallel":
+        parallel.check(job)
+        if row_count(job.rows, len(job.batch)):
+            return parallel.smooth(
+                job, lambda function, rows: _bound(job, function, job.state, rows)
+            )
     if mode == "run":
         final, (beliefs, fit) = _sweep(job, _run_row, job.state, job.rows)
     else:
@@ -62,14 +69,18 @@ def _sweep(
     reverse: bool = False,
     chunk: int | None = None,
 ) -> Any:
-    warn_if_loops_are_slow()
-    if (traces := job.model._traces) is None:
-        step = Partial(function, job.model)
-    else:
-        step = traced_step(function, job.model, state, rows, len(job.batch), traces)
+    step = _bound(job, function, state, rows)
     # A backward step is twice as long, so it outgrows scalar code a little sooner.
     rewrite = ud.is_unrolled(job.state._belief.factor.shape[-1] + reverse)
     return chunks.sweep(step, state, rows, job.batch, reverse=reverse, rewrite=rewrite, chunk=chunk)
+
+
+def _bound(job: Job, function: Callable, state: Any, rows: Any) -> Partial:
+    """`function(model, state, row)` as a step, for states and rows like these."""
+    warn_if_loops_are_slow()
+    if (traces := job.model._traces) is None:
+        return Partial(function, job.model)
+    return traced_step(function, job.model, state, rows, len(job.batch), traces)
 
 
 def _record(job: Job) -> tuple[FilterState, FilterState, RowFit]:
@@ -80,12 +91,8 @@ def _record(job: Job) -> tuple[FilterState, FilterState, RowFit]:
     return final, earlier, fit
 
 
-def _packed(belief: Belief) -> Belief:
-    return belief._replace(factor=ud.pack(belief.factor))
-
-
 def _unpacked(state: FilterState) -> FilterState:
-    return state._replace(_belief=state._belief._replace(factor=ud.unpack(state._belief.factor)))
+    return state._replace(_belief=state._belief.unpacked())
 
 
 def _step_row(model: Filter, before: FilterState, row: Rows) -> tuple[FilterState, None]:
@@ -94,19 +101,19 @@ def _step_row(model: Filter, before: FilterState, row: Rows) -> tuple[FilterStat
 
 def _run_row(model: Filter, before: FilterState, row: Rows) -> tuple[FilterState, tuple]:
     after, fit = model._advance(before, row)
-    return after, (_packed(after._belief), fit)
+    return after, (after._belief.packed(), fit)
 
 
 def _record_row(model: Filter, before: FilterState, row: Rows) -> tuple[FilterState, tuple]:
     after, fit = model._advance(before, row)
     gate = None if model.gate is None else before._gate  # which then never changes
-    return after, (before._replace(_belief=_packed(before._belief), _gate=gate), fit)
+    return after, (before._replace(_belief=before._belief.packed(), _gate=gate), fit)
 
 
 def _smooth_row(model: Filter, later: Belief, step: tuple[FilterState, Rows]) -> tuple:
     before, row = _unpacked(step[0]), step[1]
     motion, _ = model._predict(before, row)
-    return kalman.smooth(before._belief, motion, later, before._frame), _packed(later)
+    return kalman.smooth(before._belief, motion, later, before._frame), later.packed()
 
 
 def _differentiable(model: Filter, state: FilterState) -> tuple:

@@ -4,6 +4,7 @@ import abc
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rotjax._compiler import chunks, host
@@ -92,8 +93,19 @@ class Track(Estimate):
     rejected: dict[str, Bool[Array, "... T"]]
     log_likelihood: Float[Array, "..."]
     final: FilterState
+    _converged: Bool[Array, "..."] | None = None  # no leaf unless the smoother iterated
 
     _packed: ClassVar[bool] = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**{"_converged": None} | state)  # older pickles lack it
+
+    @property
+    def converged(self) -> Bool[Array, "..."]:
+        """False for a stream on which the parallel smoother did not settle. Otherwise True."""
+        if self._converged is None:
+            return host.deliver(np.ones(self.log_likelihood.shape, bool))
+        return self._converged
 
 
 class AttitudeAndBias(NamedTuple):

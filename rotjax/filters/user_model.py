@@ -85,10 +85,19 @@ class KalmanFilter(Filter):
         return passes.process(self, "run", state, control, readings, dt)
 
     def smooth(
-        self, state: FilterState, control: Any, readings: Mapping[str, Any], dt: Values
+        self,
+        state: FilterState,
+        control: Any,
+        readings: Mapping[str, Any],
+        dt: Values,
+        parallel: bool = False,
     ) -> Track:
-        """As `run`, but each row's estimate uses all the rows (Rauch-Tung-Striebel)."""
-        return passes.process(self, "smooth", state, control, readings, dt)
+        """As `run`, but each row's estimate uses all the rows (Rauch-Tung-Striebel).
+
+        `parallel` is as in `AttitudeFilter.smooth`: read the track's `converged`.
+        """
+        mode = "parallel" if parallel else "smooth"
+        return passes.process(self, mode, state, control, readings, dt)
 
     def _control(self, state: Any, control: Any, timed: bool) -> tuple[Any, int]:
         if type(state) is not FilterState:
