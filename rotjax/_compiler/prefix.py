@@ -6,40 +6,48 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxpr_as_fun
+from jax.flatten_util import ravel_pytree
 
-from rotjax._compiler import host, jaxprs
+from rotjax._compiler import host, jaxprs, unroll
 from rotjax._compiler.batching import row_count
 from rotjax._compiler.loop import merge, partition
 
 T = TypeVar("T")
 
 
-def scan(combine: Callable[[T, T], T], elements: T) -> T:
-    """`lax.associative_scan` as a loop over Sklansky's levels, for a `combine` of two batches.
+def scan(combine: Callable[[T, T], T], elements: T, rewrite: bool = False) -> T:
+    """`lax.associative_scan` of a `combine` of two single elements, whose leaves share a dtype.
 
-    JAX's own scan compiles `combine` twice for each level.
+    It loops over Sklansky's levels, where JAX's scan would compile `combine` twice for each.
+    `rewrite` makes that scalar code.
     """
     count = len(jax.tree.leaves(elements)[0])
+    if count < 2:
+        return elements
+    # As one vector, an element takes one launch to read and one to write.
+    unravel = ravel_pytree(jax.tree.map(lambda x: x[0], elements))[1]
     pairs = jnp.arange(count // 2, dtype=jnp.int32)
 
-    def level(elements: T, span: Array) -> tuple[T, None]:
+    def ravel(element: T) -> Array:
+        return ravel_pytree(element)[0]
+
+    def join(earlier: Array, later: Array) -> Array:
+        return ravel(combine(unravel(earlier), unravel(later)))
+
+    def level(vectors: Array, span: Array) -> tuple[Array, None]:
         # Each group of 2·span elements joins the last of its first half to all of its second.
         middle = pairs // span * 2 * span + span
         later = middle + pairs % span
+        operands = (vectors.at[places].get(mode="clip") for places in (middle - 1, later))
+        joined = jax.vmap(functools.partial(unroll.call, join) if rewrite else join)(*operands)
+        return vectors.at[later].set(joined, mode="drop", unique_indices=True), None
 
-        def pick(places: Array) -> T:
-            return jax.tree.map(lambda x: x.at[places].get(mode="clip"), elements)
-
-        def put(old: Array, new: Array) -> Array:
-            return old.at[later].set(new, mode="drop", unique_indices=True)
-
-        return jax.tree.map(put, elements, combine(pick(middle - 1), pick(later))), None
-
-    spans = 2 ** jnp.arange((count - 1).bit_length(), dtype=jnp.int32)
-    return lax.scan(level, elements, spans)[0] if count > 1 else elements
+    spans = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)
+    return jax.vmap(unravel)(lax.scan(level, jax.vmap(ravel)(elements), spans)[0])
 
 
 def zero_of_recurrence(recur: Callable[[Array], Array], like: Any) -> Array:

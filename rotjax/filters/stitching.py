@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rotjax._compiler import chunks, prefix, unroll
+from rotjax._compiler import prefix, unroll
 from rotjax._numerics import segment, ud
 from rotjax._numerics.segment import Segment
 from rotjax.calculus.tangent import flatten, is_group, local, map_elements, unflatten, zero_tangent
@@ -120,12 +120,6 @@ def stitch(first: Carry, starts: Carry, runs: Run, frame: str, cautious: Array) 
             functools.partial(jnp.where, gaps.everywhere(jnp.isfinite, link)), link, idle
         )
 
-    def join(earlier: _Link, later: _Link) -> _Link:
-        count, size = later.segment.factor.shape[:2]
-        function = functools.partial(_joined, frame)
-        args = cautious[None], earlier, later
-        return chunks.map_rows(function, (count,), *args, rewrite=ud.is_unrolled(size))
-
     assert runs.segment is not None
     idle = link(starts, blank_run(starts, runs.segment.evidence is not None))
     idle = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), idle, link(starts, runs))
@@ -133,7 +127,11 @@ def stitch(first: Carry, starts: Carry, runs: Run, frame: str, cautious: Array) 
     # The first belief is a link that forgets its start.
     prior = link(first, Run(first, *jax.tree.map(lambda x: jnp.zeros_like(x[0]), runs[1:])))
     prior = prior._replace(segment=prior.segment._replace(factor=first.belief.factor))
-    _, (means, memory), found, _ = prefix.scan(join, handed_on(prior, links))
+    join, small = (
+        functools.partial(_joined, frame, cautious),
+        ud.is_unrolled(len(first.belief.factor)),
+    )
+    _, (means, memory), found, _ = prefix.scan(join, handed_on(prior, links), rewrite=small)
     means = jax.vmap(functools.partial(moved, frame=frame))(means, found.response[..., -1])
     return Carry(Belief(means, found.factor), memory)
 
