@@ -1,6 +1,7 @@
 """The smoother that works on all blocks of a long recording at once. See `stitching`."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -11,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from rotjax._compiler import chunks, host
+from rotjax._compiler import chunks, host, store
 from rotjax._compiler.batching import over_batch, row_count
 from rotjax._numerics import segment, ud
 from rotjax.calculus.tangent import flatten, is_group, map_elements, zero_tangent
-from rotjax.filters import gaps, kalman, stitching
+from rotjax.filters import kalman, stitching
 from rotjax.filters.arguments import Job
 from rotjax.filters.base import Filter, RowFit, Rows
 from rotjax.filters.kalman import Belief, Innovation
@@ -24,7 +25,8 @@ from rotjax.filters.stitching import BLOCK, Carry, Run, batched
 
 _FORWARD_STEPS, _BACKWARD_STEPS = 40, 12  # the most steps of Newton's method
 _SCOUTED_BLOCKS = 32  # that a filter runs through, to find the track from a wide prior
-_FEWEST_BLOCKS = 8  # so that all short recordings share a program
+_FEW_BLOCKS = 32  # so many converge from any guess, as each step settles at least one more
+_SPARE_BLOCKS = 2048  # that take far less time to run than a program takes to compile
 
 
 class _Model(NamedTuple):
@@ -81,14 +83,16 @@ def smooth(job: Job, bind: Callable[[Callable, Rows], Partial]) -> Track:
         bind(_innovations, job.rows),
         bind(Filter._advance, job.rows),
     )
-    blocks, state, rows = -(-length // BLOCK), job.state, job.rows
-    if on_host := host.drives(job.batch, (steps, state, rows)):  # one program for many lengths
-        blocks = max(1 << (blocks - 1).bit_length(), _FEWEST_BLOCKS)
-    places = np.minimum(np.arange(blocks * BLOCK), length - 1) if on_host else None
-    rows = jax.tree.map(functools.partial(_in_blocks, axis, blocks, places), rows)
+    blocks = -(-length // BLOCK)
+    if on_host := host.drives(job.batch, (steps, job.state, job.rows)):
+        blocks = _shared_size(blocks, math.prod(job.batch))
+    xp, options = np if on_host else jnp, (job.batch, blocks, model.iterations)
+    places = xp.minimum(xp.arange(blocks * BLOCK), length - 1).reshape(blocks, BLOCK)
+    rows = job.rows if on_host else jax.tree.map(jnp.asarray, job.rows)
+    rows = jax.tree.map(functools.partial(_in_blocks, axis, places), rows)
 
-    options = job.batch, blocks, model.iterations
-    *found, totals = _smooth_streams(options, np.int32(length), steps, state, rows)
+    program = (store.kept if on_host else functools.partial)(_smooth_streams, options)
+    *found, totals = program(np.int32(length), steps, job.state, rows)
     found = host.fetch(found) if on_host else found
     beliefs, fit = jax.tree.map(lambda x: x[(slice(None),) * axis + (slice(length),)], found)
     log_likelihood, final, converged = totals
@@ -103,13 +107,17 @@ def smooth(job: Job, bind: Callable[[Callable, Rows], Partial]) -> Track:
     return host.deliver(track)
 
 
-def _in_blocks(axis: int, blocks: int, places: Any, leaf: Any) -> Any:
-    """Rows as (blocks, BLOCK), filled up with the last. A single row stays one, as (1, 1)."""
-    before, length = (slice(None),) * axis, leaf.shape[axis]
-    if length == 1:
-        return leaf[(*before, None)]
-    places = jnp.minimum(jnp.arange(blocks * BLOCK), length - 1) if places is None else places
-    return leaf[(*before, places.reshape(blocks, BLOCK))]
+def _shared_size(blocks: int, streams: int) -> int:
+    """At least so many blocks, from a few sizes, so that most new lengths compile nothing."""
+    size = _FEW_BLOCKS if _FEW_BLOCKS * streams <= _SPARE_BLOCKS else 1
+    while size < blocks:
+        size *= 8 if 8 * size * streams <= _SPARE_BLOCKS else 2
+    return size
+
+
+def _in_blocks(axis: int, places: Any, leaf: Any) -> Any:
+    """The rows at some places (blocks, BLOCK). A single row stays one, as (1, 1)."""
+    return leaf[(slice(None),) * axis + (None if leaf.shape[axis] == 1 else places,)]
 
 
 @jax.jit(static_argnums=0)
@@ -144,19 +152,21 @@ def _forward(model: _Model, iterations: int, real: Array, rows: Rows) -> tuple[C
 
 
 def _filter_starts(iterations: int, real: Array, model: _Model, rows: Rows) -> tuple[Carry, Array]:
+    """The filter's belief before each block, and whether it converged."""
     first, frame = Carry(model.first._belief, model.first._memory), model.first._frame
     blocks, dtype = len(real), first.belief.factor.dtype
     step = Partial(functools.partial(_filter_row, iterations), model)
-    reach = min(_SCOUTED_BLOCKS, -(-blocks // 4))
+    searches = bool(rows.readings) and blocks > _FEW_BLOCKS
+    reach = min(_SCOUTED_BLOCKS, blocks // 4)
 
     def run(starts: Carry, count: Array, cautious: Array) -> Run:
-        # Each step makes at least one more block start where it should.
         exact = (jnp.arange(blocks, dtype=count.dtype) < reach + count) | ~cautious
+        caution = _SETTLING.unless(exact, dtype) if searches else None
         blank = stitching.blank_run(starts, bool(rows.readings))
-        return _sweep(step, real, (rows, _SETTLING.unless(exact, dtype)), blank)[0]
+        return _sweep(step, real, (rows, caution), blank)[0]
 
     starts = batched(first, blocks)
-    if rows.readings:
+    if searches:
         blind = rows._replace(readings={}), None
         coasting = _sweep(step, real, blind, stitching.blank_run(starts, False))[0]
         starts = stitching.stitch(first, starts, coasting, frame, jnp.array(True))
@@ -175,7 +185,7 @@ def _scouted(step: Partial, reach: int, real: Array, rows: Rows, coasted: Carry)
         unlimited = zero_tangent(element) + jnp.inf
         return unlimited.at[..., -3:].set(1) if is_group(element) else unlimited
 
-    homes = np.arange(0, len(real), max(reach // 4, 1), dtype=np.int32)
+    homes = np.arange(0, len(real), reach // 4, dtype=np.int32)
     (means, factors), memory = jax.tree.map(lambda x: x[homes], coasted)
     limits = jax.vmap(lambda mean: flatten(map_elements(widest, mean)))(means)
     wide = jax.vmap(ud.independent)(jnp.minimum(stitching.variances(factors), limits))
@@ -192,10 +202,7 @@ def _scouted(step: Partial, reach: int, real: Array, rows: Rows, coasted: Carry)
         return (_sweep(step, mask, (own, caution), Run(scouts))[0].end, starts), None
 
     starts = lax.scan(advance, (scouts, coasted), np.arange(reach, dtype=np.int32))[0][1]
-    finite = jax.vmap(functools.partial(gaps.everywhere, jnp.isfinite))(starts)
-    return jax.vmap(lambda ok, *both: jax.tree.map(functools.partial(jnp.where, ok), *both))(
-        finite, starts, coasted
-    )
+    return stitching.finite_or(starts, coasted)
 
 
 def _backward(model: _Model, ends: Carry, real: Array, rows: Any) -> tuple[Belief, Array]:
@@ -248,7 +255,7 @@ def _record_row(model: _Model, before: Run, row: Rows) -> tuple[Run, tuple[Carry
 
 
 def _filter_row(
-    iterations: int, model: _Model, before: Run, given: tuple[Rows, _Caution]
+    iterations: int, model: _Model, before: Run, given: tuple[Rows, _Caution | None]
 ) -> tuple[Run, None]:
     """`Filter._advance` with caution, and the same linearised steps on the run's segment."""
     (row, caution), frame = given, model.first._frame
@@ -287,7 +294,9 @@ def _filter_row(
     return Run(Carry(belief, memory), found, retained), None
 
 
-def _doubted(innovation: Innovation, factor: Array, caution: _Caution) -> Innovation:
+def _doubted(innovation: Innovation, factor: Array, caution: _Caution | None) -> Innovation:
+    if caution is None:
+        return innovation
     residual, jacobian, variance, _ = innovation
     spread = variance + ud.diagonal_of(ud.covariance(factor, jacobian))
     fading = jnp.minimum(caution.by_nis * (residual**2 / spread).sum(), 1e3) ** 3

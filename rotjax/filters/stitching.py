@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rotjax._compiler import prefix, unroll
+from rotjax._compiler.batching import over_batch
 from rotjax._numerics import segment, ud
 from rotjax._numerics.segment import Segment
 from rotjax.calculus.tangent import flatten, is_group, local, map_elements, unflatten, zero_tangent
@@ -72,6 +73,16 @@ def handed_on(first: Any, ends: Any) -> Any:
     return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs[:-1]]), first, ends)
 
 
+def finite_or(tree: Any, other: Any) -> Any:
+    """`tree`, with `other` in place of each block that is not finite."""
+
+    def choose(tree: Any, other: Any) -> Any:
+        finite = gaps.everywhere(jnp.isfinite, tree)
+        return jax.tree.map(functools.partial(jnp.where, finite), tree, other)
+
+    return over_batch(choose, (len(jax.tree.leaves(tree)[0]),), tree, other)
+
+
 def variances(factors: Array) -> Array:
     """The diagonals (blocks, n) of the covariances."""
     identity = jnp.eye(factors.shape[-1], dtype=factors.dtype)
@@ -114,16 +125,10 @@ def stitch(first: Carry, starts: Carry, runs: Run, frame: str, cautious: Array) 
         ends = [(x.belief.mean, x.memory) for x in (start, run.end)]
         return _Link(ends[0], ends[1], run.segment, run.retained)
 
-    def usable(link: _Link, idle: _Link) -> _Link:
-        """A guess on which the model fails must not spoil all later blocks."""
-        return jax.tree.map(
-            functools.partial(jnp.where, gaps.everywhere(jnp.isfinite, link)), link, idle
-        )
-
     assert runs.segment is not None
-    idle = link(starts, blank_run(starts, runs.segment.evidence is not None))
-    idle = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), idle, link(starts, runs))
-    links = jax.vmap(usable)(link(starts, runs), idle)
+    # A guess on which the model fails must not spoil all later blocks.
+    idle = blank_run(starts, runs.segment.evidence is not None)
+    links = link(starts, finite_or(runs, idle))
     # The first belief is a link that forgets its start.
     prior = link(first, Run(first, *jax.tree.map(lambda x: jnp.zeros_like(x[0]), runs[1:])))
     prior = prior._replace(segment=prior.segment._replace(factor=first.belief.factor))

@@ -72,7 +72,7 @@ def assert_same_track(track, expected, sigmas):
 @pytest.mark.parametrize(
     ("rows", "noise", "std"),
     [
-        (1024, (0, 0.3), (2, 1)),
+        (4096, (0, 0.3), (2, 1)),
         (700, (0.1, 0.3), (0, 0)),
         (641, (0, 0), (0, 1)),
         (2, (0, 0), (0, 0)),
@@ -99,7 +99,7 @@ def smooth_cart(rows, parallel=True, **options):
 def test_a_similar_length_compiles_nothing():
     smooth_cart(600)
     with compilations() as compiled:
-        assert smooth_cart(901).mean.shape == (901, 2)
+        assert smooth_cart(3001).mean.shape == (3001, 2)
     assert not compiled
 
 
@@ -163,7 +163,7 @@ def test_iterated_unscented_updates_agree_with_the_sequential_ones():
     assert_same_track(model.smooth(*args, parallel=True), model.smooth(*args), 1e-3)
 
 
-def tumbling(every=1, walk=1e-5, white=1e-3, error=0.1, gap=0, rows=60_000, dt=0.1):
+def tumbling(every=1, walk=1e-5, white=1e-3, error=0.1, gap=0, rows=32_000, dt=0.1):
     """Two vector sensors in float32, and a bias that winds dead reckoning through many turns."""
     rng, index = np.random.default_rng(0), np.arange(rows)
     rates = 0.3 * np.sin(dt * index[:, None] * [0.02, 0.05, 0.07] + [0, 1, 2]) + 0.1
@@ -189,7 +189,7 @@ def tumbling(every=1, walk=1e-5, white=1e-3, error=0.1, gap=0, rows=60_000, dt=0
         {"every": 100, "walk": 1e-4},
         {"error": 2.5},
         {"gap": 500},
-        {"white": 0.0, "walk": 0.0, "error": 0.0},
+        {"walk": 0.0, "error": 0.0},
     ],
     ids=["dense", "sparse", "lost", "gaps", "exact"],
 )

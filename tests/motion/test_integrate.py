@@ -134,7 +134,7 @@ def test_the_prefix_product_has_the_gradient_of_the_loop(request):
 @pytest.mark.parametrize(("platform", "has_scan"), [("cpu", False), ("cuda", True)])
 def test_the_target_chooses_between_loop_and_product(platform, has_scan):
     integrate = jax.jit(lambda rates: rj.integrate_gyro(START, rates, 0.1))
-    lowered = integrate.trace(np.zeros((100, 3))).lower(lowering_platforms=[platform])
+    lowered = integrate.trace(np.zeros((100, 3))).lower(lowering_platforms=(platform,))
     assert ("scatter" in lowered.as_text()) == has_scan
 
 
