@@ -97,9 +97,6 @@ class Track(Estimate):
 
     _packed: ClassVar[bool] = True
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set(**{"_converged": None} | state)  # older pickles lack it
-
     @property
     def converged(self) -> Bool[Array, "..."]:
         """False for a stream on which the parallel smoother did not settle. Otherwise True."""
