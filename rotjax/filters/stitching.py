@@ -22,7 +22,7 @@ from rotjax.filters import gaps
 from rotjax.filters.kalman import Belief, moved
 from rotjax.geometry.quaternion import Quaternion
 
-BLOCK = 128  # rows; the launches of a block's loop and of the scan are then of one order
+BLOCK = 128  # rows; a step's launches grow with it, and the scan's work falls
 
 _CONVERGED = 0.01  # the largest step, in standard deviations
 _NEAR = 3.0  # a step after which caution is no longer needed
@@ -102,9 +102,8 @@ def settle(
     def improve(step: Array, state: tuple[Carry, Array, Array]) -> tuple[Carry, Array, Array]:
         starts, cautious, _ = state
         runs = run(starts, step, cautious)
-        better = _with_continuous_signs(
-            starts, runs.end, stitch(first, starts, runs, frame, cautious)
-        )
+        better = stitch(first, starts, runs, frame, cautious)
+        better = _with_continuous_signs(starts, runs.end, better)
         size = _step_size(first, starts, runs.end, better, frame)
         far = ~(size <= _NEAR) & (step < limit // 2)
         return better, cautious & far, ~cautious & (size <= _CONVERGED)
@@ -132,10 +131,8 @@ def stitch(first: Carry, starts: Carry, runs: Run, frame: str, cautious: Array) 
     # The first belief is a link that forgets its start.
     prior = link(first, Run(first, *jax.tree.map(lambda x: jnp.zeros_like(x[0]), runs[1:])))
     prior = prior._replace(segment=prior.segment._replace(factor=first.belief.factor))
-    join, small = (
-        functools.partial(_joined, frame, cautious),
-        ud.is_unrolled(len(first.belief.factor)),
-    )
+    join = functools.partial(_joined, frame, cautious)
+    small = ud.is_unrolled(len(first.belief.factor))
     _, (means, memory), found, _ = prefix.scan(join, handed_on(prior, links), rewrite=small)
     means = jax.vmap(functools.partial(moved, frame=frame))(means, found.response[..., -1])
     return Carry(Belief(means, found.factor), memory)
@@ -150,10 +147,9 @@ def with_derivatives(
     """
 
     def coordinates(origin: Carry, x: Carry) -> Array:
-        factor, memory = jax.tree.map(
-            jnp.subtract, *((c.belief.factor, c.memory) for c in (x, origin))
-        )
-        return flatten((local(origin.belief.mean, x.belief.mean, frame), ud.pack(factor), memory))
+        factor = ud.pack(x.belief.factor - origin.belief.factor)
+        memory = jax.tree.map(jnp.subtract, x.memory, origin.memory)
+        return flatten((local(origin.belief.mean, x.belief.mean, frame), factor, memory))
 
     def displaced(origin: Carry, offset: Array) -> Carry:
         (mean, factor), memory = origin
