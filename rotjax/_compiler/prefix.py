@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import jaxpr_as_fun
@@ -46,7 +45,7 @@ def scan(combine: Callable[[T, T], T], elements: T, rewrite: bool = False) -> T:
         joined = jax.vmap(functools.partial(unroll.call, join) if rewrite else join)(*operands)
         return vectors.at[later].set(joined, mode="drop", unique_indices=True), None
 
-    spans = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)
+    spans = 2 ** jnp.arange((count - 1).bit_length(), dtype=jnp.int32)
     return jax.vmap(unravel)(lax.scan(level, jax.vmap(ravel)(elements), spans)[0])
 
 

@@ -30,12 +30,12 @@ _SPARE_BLOCKS = 2048  # that take far less time to run than a program takes to c
 
 
 class _Model(NamedTuple):
-    """A filter's methods as functions of `(state, row)`, and its state before the first row."""
+    """A filter's state before the first row, and its methods as functions of `(state, row)`."""
 
+    first: FilterState
     predict: Partial
     innovations: Partial
     advance: Partial
-    first: FilterState
 
     def state(self, carry: Carry) -> FilterState:
         return self.first._replace(_belief=carry.belief, _memory=carry.memory)
@@ -126,7 +126,7 @@ def _smooth_streams(options: tuple, length: Array, steps: tuple, state: Any, row
     real = jnp.arange(blocks * BLOCK, dtype=length.dtype).reshape(blocks, BLOCK) < length
 
     def stream(state: FilterState, rows: Rows) -> tuple:
-        model = _Model(*steps, state)  # type: ignore[call-arg]
+        model = _Model(state, *steps)
         ends, (earlier, fit), filtered = _forward(model, iterations, real, rows)
         beliefs, smoothed = _backward(model, ends, real, (earlier, rows._replace(readings={})))
         final = model.state(jax.tree.map(lambda x: x[-1], ends))
@@ -201,7 +201,7 @@ def _scouted(step: Partial, reach: int, real: Array, rows: Rows, coasted: Carry)
         )
         return (_sweep(step, mask, (own, caution), Run(scouts))[0].end, starts), None
 
-    starts = lax.scan(advance, (scouts, coasted), np.arange(reach, dtype=np.int32))[0][1]
+    starts = lax.scan(advance, (scouts, coasted), jnp.arange(reach, dtype=jnp.int32))[0][1]
     return stitching.finite_or(starts, coasted)
 
 

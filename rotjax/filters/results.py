@@ -4,7 +4,7 @@ import abc
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rotjax._compiler import chunks, host
@@ -101,7 +101,7 @@ class Track(Estimate):
     def converged(self) -> Bool[Array, "..."]:
         """False for a stream on which the parallel smoother did not settle. Otherwise True."""
         if self._converged is None:
-            return host.deliver(np.ones(self.log_likelihood.shape, bool))
+            return jnp.ones(self.log_likelihood.shape, bool)
         return self._converged
 
 

@@ -65,7 +65,8 @@ def integrate_gyro(attitude: R, rates: Values, dt: Values, coning: bool = False)
     state = pad_leading(start, start.ndim - 1, len(batch)), before if coning else None
     # The step learns the result's type from a rotation of that type.
     like = jax.tree.map(lambda _: np.zeros(attitude._param_shape, dtype), attitude)
-    return host.deliver(prefix.unless_on_cpu(_as_product, _row_by_row, batch, like, state, rows))
+    track: Any = prefix.unless_on_cpu(_as_product, _row_by_row, batch, like, state, rows)
+    return host.deliver(track)
 
 
 def _row_by_row(batch: tuple[int, ...], like: R, state: _State, rows: _Row) -> R:

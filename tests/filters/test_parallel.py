@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import stored_objects as stored
 from scipy.spatial.transform import Rotation as Scipy
 from scipy.stats import norm
 from support import compilations
@@ -108,6 +109,11 @@ def test_only_a_parallel_track_has_a_leaf_for_convergence():
     assert len(jax.tree.leaves(parallel)) == len(jax.tree.leaves(sequential)) + 1
     assert sequential.converged and pickle.loads(pickle.dumps(parallel)).converged
     assert smooth_cart(0).converged
+
+
+def test_an_older_pickle_of_a_track_has_converged():
+    old = pickle.loads((stored.FOLDER / "objects.pickle").read_bytes())
+    assert old["Track"].converged and old["AttitudeTrack"].converged
 
 
 def test_what_cannot_be_parallel_is_refused_by_name():
