@@ -4,6 +4,7 @@ import abc
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rotjax._compiler import chunks, host
@@ -92,8 +93,16 @@ class Track(Estimate):
     rejected: dict[str, Bool[Array, "... T"]]
     log_likelihood: Float[Array, "..."]
     final: FilterState
+    _converged: Bool[Array, "..."] | None = None  # no leaf unless the smoother iterated
 
     _packed: ClassVar[bool] = True
+
+    @property
+    def converged(self) -> Bool[Array, "..."]:
+        """False for a stream on which the parallel smoother did not settle. Otherwise True."""
+        if self._converged is None:
+            return jnp.ones(self.log_likelihood.shape, bool)
+        return self._converged
 
 
 class AttitudeAndBias(NamedTuple):
