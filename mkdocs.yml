@@ -38,6 +38,7 @@ nav:
   - Speed:
       - Compiling: compiling.md
       - GPUs and TPUs: accelerators.md
+      - One long recording: parallel.md
       - Accuracy and speed: performance.md
   - Reference:
       - Overview: reference.md

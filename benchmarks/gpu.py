@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import filters
 import jax
 import numpy as np
+import parallel
 from h100 import compile_for_h100, launches
 from harness import table
 
@@ -24,7 +25,6 @@ class Case(NamedTuple):
     function: Any
     args: tuple
     rounds: tuple = ()  # of the loops whose length depends on the data
-    rows: int = ROWS
 
 
 def array(*shape):
@@ -68,22 +68,44 @@ def cases():
     }
 
 
+def long_cases():
+    """One long recording. The parallel smoother counts with every step that its limits allow."""
+    data = jax.eval_shape(parallel.recording)[:3]
+
+    def smooth(**options):
+        return lambda *data: parallel.MEKF.smooth(*data, parallel.DT, **options)
+
+    def integrate(gyro):
+        return rj.integrate_gyro(rj.identity(), gyro, parallel.DT)
+
+    return {
+        "smooth": Case(smooth(), data),
+        "smooth, parallel": Case(smooth(parallel=True), data),
+        "integrate_gyro": Case(integrate, (data[1],)),
+    }
+
+
 def measure(case):
-    """Launches for each row, bytes of working memory, and CPU seconds to trace and compile."""
+    """Launches, bytes of working memory, and CPU seconds to trace and compile."""
     start = time.process_time()
     program = compile_for_h100(case.function, *case.args)
     seconds = time.process_time() - start
-    memory = program.memory_analysis().temp_size_in_bytes
-    return launches(program, case.rounds) / case.rows, memory, seconds
+    return launches(program, case.rounds), program.memory_analysis().temp_size_in_bytes, seconds
+
+
+def report(title, cases, column, shown):
+    rows = []
+    for name, case in cases.items():
+        count, memory, seconds = measure(case)
+        rows.append([name, shown(count), f"{memory / 1e9:.2f} GB", f"{seconds:.0f} s"])
+    table([f"{title}, float32", column, "Working memory", "Trace and compile"], rows)
 
 
 def main():
-    rows = []
-    for name, case in cases().items():
-        count, memory, seconds = measure(case)
-        rows.append([name, f"{count:.3g}", f"{memory / 1e9:.2f} GB", f"{seconds:.0f} s"])
-    header = f"{STREAMS:,} streams of {ROWS:,} rows, float32"
-    table([header, "Launches a row", "Working memory", "Trace and compile"], rows)
+    many = f"{STREAMS:,} streams of {ROWS:,} rows"
+    report(many, cases(), "Launches a row", lambda count: f"{count / ROWS:.3g}")
+    one = f"One stream of {parallel.ROWS:,} rows"
+    report(one, long_cases(), "Launches in all", lambda count: f"{count:,}")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 NAMES = ["harness", "derivatives", "waiting", "rotations", "filters", "imu", "solvers", "logs"]
-NAMES += ["gyro_units", "satellite", "gpu"]
+NAMES += ["gyro_units", "satellite", "parallel", "gpu"]
 PROCESSES = {"rotations": 3, "filters": 3}  # single runs differ by more than their leads
 UNITS = {"ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 

@@ -33,7 +33,12 @@ def printed(code):
     ],
 )
 def test_launches_a_row(case, most):
-    assert 1 <= printed(f"gpu.measure(gpu.cases()[{case!r}])[0]") <= most
+    assert 1 <= printed(f"gpu.measure(gpu.cases()[{case!r}])[0] / gpu.ROWS") <= most
+
+
+@pytest.mark.parametrize(("case", "most"), [("smooth, parallel", 100_000), ("integrate_gyro", 200)])
+def test_launches_for_a_million_rows(case, most):
+    assert 20 <= printed(f"gpu.measure(gpu.long_cases()[{case!r}])[0]") <= most
 
 
 def test_the_count_follows_the_rounds_of_a_loop():

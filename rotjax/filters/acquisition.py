@@ -76,7 +76,7 @@ def _to_and_fro(job: Job) -> _Search:
 
     def one_pass(carry: tuple[_Search, Rows], _: None = None) -> tuple[tuple, _Search]:
         start, rows = carry
-        found = passes._sweep(bank, _search_row, start, rows)[0]
+        found = passes.sweep(bank, _search_row, start, rows)[0]
         elapsed = xp.where(rows.control.direction[..., 0] > 0, duration, 0)
         start = chunks.map_rows(_restart, bank.batch, found, prior, walk, elapsed, rewrite=False)
         return (start, _reversed(rows, axis, length + 1)), found

@@ -25,7 +25,7 @@ def process(model: Filter, mode: str, state: Any, control: Any, readings: Any, d
     """The result of the `mode` "step", "run", "smooth" or "parallel"."""
     job = prepare(model, state, control, readings, dt, timed=mode != "step")
     if mode == "step":
-        return _sweep(job, _step_row, job.state, job.rows, chunk=1)[0]
+        return sweep(job, _step_row, job.state, job.rows, chunk=1)[0]
     if mode == "parallel":
         parallel.check(job)
         if row_count(job.rows, len(job.batch)):
@@ -33,11 +33,11 @@ def process(model: Filter, mode: str, state: Any, control: Any, readings: Any, d
                 job, lambda function, rows: _bound(job, function, job.state, rows)
             )
     if mode == "run":
-        final, (beliefs, fit) = _sweep(job, _run_row, job.state, job.rows)
+        final, (beliefs, fit) = sweep(job, _run_row, job.state, job.rows)
     else:
         final, earlier, fit = _record(job)
         steps = earlier, job.rows._replace(readings={})
-        _, beliefs = _sweep(job, _smooth_row, final._belief, steps, reverse=True)
+        _, beliefs = sweep(job, _smooth_row, final._belief, steps, reverse=True)
     track = model._track_type(beliefs, fit.nis, fit.rejected, fit.log_likelihood.sum(-1), final)
     return host.deliver(track)
 
@@ -55,13 +55,13 @@ def likelihood_and_gradient(job: Job) -> tuple[Array, Any]:
 
     by_state = jax.tree.map(zeros, _differentiable(job.model, final))
     by_model = jax.tree.map(lambda leaf: zeros(leaf, job.batch), job.model._fitted())
-    (_, by_model), _ = _sweep(job, _pull_back_row, (by_state, by_model), (earlier, job.rows), True)
+    (_, by_model), _ = sweep(job, _pull_back_row, (by_state, by_model), (earlier, job.rows), True)
     by_model = host.fetch(by_model) if xp is not jnp else by_model
     streams = tuple(range(len(job.batch)))
     return fit.log_likelihood.sum(), jax.tree.map(lambda leaf: leaf.sum(streams), by_model)
 
 
-def _sweep(
+def sweep(
     job: Job,
     function: Callable,
     state: Any,
@@ -85,7 +85,7 @@ def _bound(job: Job, function: Callable, state: Any, rows: Any) -> Partial:
 
 def _record(job: Job) -> tuple[FilterState, FilterState, RowFit]:
     """The forward pass, with the packed state before each row."""
-    final, (earlier, fit) = _sweep(job, _record_row, job.state, job.rows)
+    final, (earlier, fit) = sweep(job, _record_row, job.state, job.rows)
     if job.model.gate is None:
         earlier = earlier._replace(_gate=with_time_axis(job.state._gate, len(job.batch)))
     return final, earlier, fit

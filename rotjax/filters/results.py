@@ -136,7 +136,10 @@ class _OfAttitude:
 
 
 class AttitudeState(_OfAttitude, FilterState):
-    """The state of an `AttitudeFilter`: `.attitude`, `.bias` and their 6×6 `.covariance`."""
+    """The state of an `AttitudeFilter`: `.attitude`, `.bias` and their `.covariance`.
+
+    That is 6×6, unless the gyro's `.mean.scale` or `.mean.misalignment` is estimated too.
+    """
 
 
 class AttitudeTrack(_OfAttitude, Track):
