@@ -113,5 +113,5 @@ def test_wrong_times_and_a_missing_extra_are_named(monkeypatch):
     with pytest.raises(ValueError, match=r"NaT.*row 1"):
         rj.orbit_environment(TLE, np.array([EPOCH, "NaT"], "datetime64[s]"))
     monkeypatch.setitem(sys.modules, "ppigrf", None)
-    with pytest.raises(ImportError, match=r"no ppigrf.*rotjax\[space\]"):
+    with pytest.raises(ImportError, match=r"space extra \(no ppigrf\)"):
         rj.orbit_environment(TLE, EPOCH)
