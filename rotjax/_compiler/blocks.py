@@ -55,6 +55,27 @@ def unthreaded(rank: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return decorate
 
 
+def shared_in_derivatives(*entries: Array) -> tuple[Array, ...]:
+    """The same batches of numbers. In a derivative, a CPU computes them and their tangents once.
+
+    XLA would repeat that work in each kernel that needs it, and then find those worth threads.
+    """
+    return _shared(entries) if _suits(entries[0], 0, _ONE_THREAD.__contains__) else entries
+
+
+@jax.custom_jvp
+def _shared(entries: tuple[Array, ...]) -> tuple[Array, ...]:
+    return entries
+
+
+@_shared.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    def stored(entries: tuple[Array, ...]) -> tuple[Array, ...]:
+        return lax.platform_dependent(entries, cpu=lax.optimization_barrier, default=tuple)
+
+    return stored(*primals), stored(*tangents)
+
+
 def _on_cpu(
     kernel: Callable[..., Any], form: Callable[..., Any], rank: int, sizes: Callable[[int], bool]
 ) -> Callable[..., Any]:
@@ -79,5 +100,5 @@ def _on_cpu(
 
 
 def _suits(array: Array, rank: int, sizes: Callable[[int], bool]) -> bool:
-    size = math.prod(array.shape[:-rank])
+    size = math.prod(array.shape[: array.ndim - rank])
     return not jax.export.is_symbolic_dim(size) and sizes(size)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rotjax._compiler.blocks import unthreaded
+from rotjax._compiler.blocks import shared_in_derivatives, unthreaded
 from rotjax._numerics import series
 from rotjax._numerics.checks import nan_where
 from rotjax._numerics.small import (
@@ -41,7 +41,8 @@ def conjugate(q: Array) -> Array:
 @jax.jit
 def rotate(q: Array, vector: Array) -> Array:
     """R·vector."""
-    (w, *u), v = split_together(q, vector)
+    parts, v = split_together(q, vector)
+    w, *u = shared_in_derivatives(*parts)
     once = cross_parts(u, v)
     twice = cross_parts(u, once)
     gain = 2 / dot_parts([w, *u], [w, *u])

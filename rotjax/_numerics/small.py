@@ -48,7 +48,10 @@ def _join(core: tuple[int, ...], entries: Sequence[ArrayLike]) -> Array:
 
 
 def _stack(core: tuple[int, ...], arrays: list[Array]) -> Array:
-    return jnp.stack(arrays, -1).reshape(arrays[0].shape + core)
+    """One axis at a time, because XLA's CPU backend fuses no stack of more than eight."""
+    for axis, size in enumerate(reversed(core), 1):
+        arrays = [jnp.stack(group, -axis) for group in _rows(arrays, size)]
+    return arrays[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
