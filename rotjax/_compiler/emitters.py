@@ -1,4 +1,4 @@
-"""Two ways to hand a scalar graph to XLA: operation by operation, or as a few large kernels."""
+"""The ways to hand a scalar graph to XLA: operation by operation, or as a few large kernels."""
 
 import collections
 import dataclasses
@@ -14,6 +14,9 @@ from jax import Array, lax
 
 from rotjax._compiler.nodes import Node, Values, apply
 from rotjax._compiler.stages import Stage, in_stages
+
+_WORTH_KEEPING = 5  # operations
+_BARRIERS_HOLD = jax.__version_info__ >= (0, 12)  # on 0.10, a gradient with them takes minutes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +38,24 @@ class Operations:
 
     def _value(self, node: Node, values: Values) -> Any:
         return apply(node, values)
+
+
+class CpuOperations(Operations):
+    """For a single row on a CPU, where a `Kernels` program takes 0.1 µs an operation to start.
+
+    XLA recomputes a shared value in each of its users, so the dear ones lie behind barriers.
+    """
+
+    def emit(self, nodes: Sequence[Node], wanted: Collection[Any], values: Values) -> None:
+        uses = collections.Counter([*wanted, *(x for node in nodes for x in set(node.sources))])
+        work: dict[Node, int] = collections.defaultdict(int)
+        for node in nodes:
+            values[node] = apply(node, values)
+            if node.elementwise:
+                own = _WORTH_KEEPING if node.op is lax.select_n else 1
+                work[node] = own + sum(work[source] for source in node.sources)
+            if uses[node] > 1 and work[node] >= _WORTH_KEEPING:
+                values[node], work[node] = lax.optimization_barrier(values[node]), 0
 
 
 class Kernels(Operations):
@@ -85,9 +106,11 @@ class CpuKernels(Kernels):
         return lax.max(value, jnp.zeros_like(value)) if node.op is lax.sqrt else value
 
 
-def of(platform: str, mapped: bool) -> Operations | None:
+def of(platform: str, mapped: bool, one_row: bool = False) -> Operations | None:
     """The emitter for a program that runs on a platform, under `vmap` if it is `mapped`."""
     if platform == "cpu":
+        if one_row and not mapped and _BARRIERS_HOLD:
+            return CpuOperations(mapped)
         return CpuKernels(mapped) if _kernels_work() else None
     return (Kernels if platform in ("cuda", "gpu") and _kernels_work() else Operations)(mapped)
 

@@ -111,7 +111,10 @@ def _program(
     platform: str, loop: Loop, operands: Sequence[Array], mapped: bool, due: bool | None = None
 ) -> Plain:
     alike = loop._replace(rank=0, reverse=False)  # so that more loops share a program
-    return build(alike, loop.constant(operands), emitters.of(platform, mapped), due)
+    emitter = emitters.of(
+        platform, mapped, one_row=loop.states > 0 and loop.sizes(operands)[1] == 1
+    )
+    return build(alike, loop.constant(operands), emitter, due)
 
 
 def _grouped(loop: Loop, operands: Sequence[Array]) -> tuple[Arrays, Arrays, Arrays]:

@@ -121,6 +121,17 @@ def test_values_and_dtypes(seed):
     assert_same(jax.jit(lambda *args: chunks.map_rows(program, (6,), *args))(*args), plain)
 
 
+@sweep("seed", range(20, 26), quick=[20])
+def test_a_loop_of_one_row(seed):
+    def step(count, row):
+        return count + 1, exactly(random_program, seed, *row)
+
+    row = [leaf[:1] for leaf in arguments(seed, [np.float64, np.float32][seed % 2])]
+    ours, plain = (jax.jit(functools.partial(x, step, 0.0))(row) for x in (unroll.scan, lax.scan))
+    assert ours[0] == 1
+    assert_same(ours[1], plain[1])
+
+
 def test_a_mask_drops_a_nan_only_where_plain_jax_does():
     def products(x, b):
         return x * b, x * b[:1], x * b[0, 0], b @ x, x @ b
