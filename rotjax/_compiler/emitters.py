@@ -16,7 +16,7 @@ from rotjax._compiler.nodes import Node, Values, apply
 from rotjax._compiler.stages import Stage, in_stages
 
 _WORTH_KEEPING = 5  # operations
-_BARRIERS_HOLD = jax.__version_info__ >= (0, 12)  # on 0.10, a gradient with them takes minutes
+BARRIERS_HOLD = jax.__version_info__ >= (0, 12)  # on 0.10, a gradient with them takes minutes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +41,8 @@ class Operations:
 
 
 class CpuOperations(Operations):
-    """For a single row on a CPU, where a `Kernels` program takes 0.1 µs an operation to start.
+    """For one stream on a CPU. Kernels compile in half the time, but run a fifth slower or more,
+    and take 0.1 µs an operation to start.
 
     XLA recomputes a shared value in each of its users, so the dear ones lie behind barriers.
     """
@@ -106,11 +107,9 @@ class CpuKernels(Kernels):
         return lax.max(value, jnp.zeros_like(value)) if node.op is lax.sqrt else value
 
 
-def of(platform: str, mapped: bool, one_row: bool = False) -> Operations | None:
+def of(platform: str, mapped: bool) -> Operations | None:
     """The emitter for a program that runs on a platform, under `vmap` if it is `mapped`."""
     if platform == "cpu":
-        if one_row and not mapped and _BARRIERS_HOLD:
-            return CpuOperations(mapped)
         return CpuKernels(mapped) if _kernels_work() else None
     return (Kernels if platform in ("cuda", "gpu") and _kernels_work() else Operations)(mapped)
 

@@ -19,6 +19,7 @@ from rotjax._compiler.staggered import scan_staggered
 from rotjax._compiler.tiles import Shape
 
 TILE = 64  # streams; their state stays in the first cache, and each scalar fills SIMD registers
+_LONG = 8192  # rows; more than in a chunk that the host feeds, which must compile quickly
 
 
 def run(platform: str, loop: Loop, operands: Sequence[Array], count: Any = None) -> Arrays:
@@ -111,10 +112,20 @@ def _program(
     platform: str, loop: Loop, operands: Sequence[Array], mapped: bool, due: bool | None = None
 ) -> Plain:
     alike = loop._replace(rank=0, reverse=False)  # so that more loops share a program
-    emitter = emitters.of(
-        platform, mapped, one_row=loop.states > 0 and loop.sizes(operands)[1] == 1
-    )
-    return build(alike, loop.constant(operands), emitter, due)
+    constant = loop.constant(operands)
+    if platform == "cpu" and not mapped and _pays_to_leave_kernels(loop, operands):
+        program = build(alike, constant, emitters.CpuOperations(mapped), due)
+        if isinstance(program, Rewritten) or loop.sizes(operands)[1] == 1:
+            return program
+    return build(alike, constant, emitters.of(platform, mapped), due)
+
+
+def _pays_to_leave_kernels(loop: Loop, operands: Sequence[Array]) -> bool:
+    """For a live row, and for a long loop under `jit`, which is then often called again."""
+    length = loop.sizes(operands)[1]
+    if not emitters.BARRIERS_HOLD or not loop.states or jax.export.is_symbolic_dim(length):
+        return False
+    return length == 1 or (length >= _LONG and not has_events(loop.step))
 
 
 def _grouped(loop: Loop, operands: Sequence[Array]) -> tuple[Arrays, Arrays, Arrays]:

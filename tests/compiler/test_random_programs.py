@@ -132,6 +132,16 @@ def test_a_loop_of_one_row(seed):
     assert_same(ours[1], plain[1])
 
 
+def test_a_long_loop():
+    def step(total, row):
+        turned = jnp.sin(total) * row
+        return jnp.where(turned > 0, turned, turned**2) + row[::-1], turned
+
+    rows = np.random.default_rng(0).uniform(-0.5, 0.5, (9000, 3))
+    ours, plain = (x(step, np.ones(3), rows) for x in (unroll.scan, lax.scan))
+    assert_same(ours, plain)
+
+
 def test_a_mask_drops_a_nan_only_where_plain_jax_does():
     def products(x, b):
         return x * b, x * b[:1], x * b[0, 0], b @ x, x @ b
