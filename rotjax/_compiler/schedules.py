@@ -19,7 +19,7 @@ from rotjax._compiler.staggered import scan_staggered
 from rotjax._compiler.tiles import Shape
 
 TILE = 64  # streams; their state stays in the first cache, and each scalar fills SIMD registers
-_LONG = 8192  # rows; more than in a chunk that the host feeds, which must compile quickly
+_LONG = 16_384  # rows; the most in a chunk that the host feeds, which must compile quickly
 
 
 def run(platform: str, loop: Loop, operands: Sequence[Array], count: Any = None) -> Arrays:
@@ -125,7 +125,7 @@ def _pays_to_leave_kernels(loop: Loop, operands: Sequence[Array]) -> bool:
     length = loop.sizes(operands)[1]
     if not emitters.BARRIERS_HOLD or not loop.states or jax.export.is_symbolic_dim(length):
         return False
-    return length == 1 or (length >= _LONG and not has_events(loop.step))
+    return length == 1 or (length > _LONG and not has_events(loop.step))
 
 
 def _grouped(loop: Loop, operands: Sequence[Array]) -> tuple[Arrays, Arrays, Arrays]:

@@ -137,7 +137,7 @@ def test_a_long_loop():
         turned = jnp.sin(total) * row
         return jnp.where(turned > 0, turned, turned**2) + row[::-1], turned
 
-    rows = np.random.default_rng(0).uniform(-0.5, 0.5, (9000, 3))
+    rows = np.random.default_rng(0).uniform(-0.5, 0.5, (17_000, 3))
     ours, plain = (x(step, np.ones(3), rows) for x in (unroll.scan, lax.scan))
     assert_same(ours, plain)
 
