@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from rotjax._compiler import schedules
 from rotjax._compiler.loop import Loop, merge, partition, trace
+from rotjax._compiler.scalar_graph import has_events
 
 _LOOP = Primitive("rotjax_loop")
 _LOOP.multiple_results = True
@@ -111,7 +112,9 @@ def _linearized(loop: Loop, given: Flags) -> tuple[Loop, Flags, Flags]:
     reached = (*found[: loop.states], *given[loop.states :])
     if reached != given:  # a tangent has spread to more of the state
         return _linearized(loop, reached)
-    return loop.with_step(traced, sum(given[: loop.states])), given, tuple(found)
+    linear = loop.with_step(traced, sum(given[: loop.states]))
+    # As scalars, thousands of values would pass between branches, which takes XLA minutes.
+    return linear._replace(rewrite=loop.rewrite and not has_events(loop.step)), given, tuple(found)
 
 
 def _has_tangent(value: Any) -> bool:
