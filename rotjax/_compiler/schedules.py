@@ -115,6 +115,7 @@ def _program(
     constant = loop.constant(operands)
     if platform == "cpu" and not mapped and _pays_to_leave_kernels(loop, operands):
         program = build(alike, constant, emitters.CpuOperations(mapped), due)
+        # A step too large for this form stays plain for one row, where kernels are slow to start.
         if isinstance(program, Rewritten) or loop.sizes(operands)[1] == 1:
             return program
     return build(alike, constant, emitters.of(platform, mapped), due)

@@ -139,14 +139,19 @@ def negative_or_not_finite(value: Array) -> Array:
     return ~((value >= 0) & (value < np.inf))
 
 
+def earliest(flags: np.ndarray, time_axis: int) -> list[int]:
+    """The index of the true flag that comes first in time. There must be one."""
+    places = np.argwhere(flags)
+    return places[places[:, time_axis].argmin()].tolist()
+
+
 def place_of(flags: np.ndarray, time_axis: int | None = None) -> str:
     """Words for the first true flag: its index, or with a time axis its row and stream."""
     if not flags.ndim:
         return ""
-    places = np.argwhere(flags)
     if time_axis is None:
-        return f" (at index {tuple(places[0].tolist())})"
-    place = places[places[:, time_axis].argmin()].tolist()
+        return f" (at index {tuple(np.argwhere(flags)[0].tolist())})"
+    place = earliest(flags, time_axis)
     stream = ", ".join(map(str, place[:time_axis]))
     return f" (first in row {place[time_axis]}{stream and f' of stream [{stream}]'})"
 

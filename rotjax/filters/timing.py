@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rotjax._numerics.checks import raise_if
+from rotjax._numerics.checks import earliest, raise_if
 from rotjax._numerics.stamps import on_host
 from rotjax.calculus.tangent import is_group, map_elements
 from rotjax.filters.gaps import is_float
@@ -131,8 +131,8 @@ def _stamps(name: str, t: Any) -> np.ndarray:
 def _check_order(name: str, stamps: np.ndarray, rows: np.ndarray, advice: str = "") -> None:
     """Refuse stamps (..., T) that run backwards. The caller knows them as `rows` (T,)."""
     steps = np.diff(stamps)
-    if len(places := np.argwhere(steps < 0)):
-        *stream, k = places[places[:, -1].argmin()].tolist()
+    if (backwards := steps < 0).any():
+        *stream, k = earliest(backwards, time_axis=-1)
         index, back = ", ".join(map(str, [*stream, rows[k + 1]])), -_seconds(steps[(*stream, k)])
         raise ValueError(
             f"{name} must not run backwards, but does at index {index}: "
